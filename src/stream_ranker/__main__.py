@@ -1,0 +1,3 @@
+from stream_ranker.cli import main
+
+main()

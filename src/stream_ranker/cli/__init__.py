@@ -1,0 +1,35 @@
+"""The `stream-ranker` command. Each subcommand imports what is heavy only when it runs."""
+
+from typing import Any
+
+import click
+
+from stream_ranker import __version__
+from stream_ranker.worker.config import SettingError, WorkerError
+
+from .replay import replay
+
+__all__ = ["main"]
+
+
+class _Commands(click.Group):
+    """Turns the failures that users can mend into one line and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except WorkerError as error:
+            failure = click.ClickException(str(error))
+            failure.exit_code = 2 if isinstance(error, SettingError) else 1
+            raise failure from None
+
+
+@click.group(
+    "stream-ranker",
+    cls=_Commands,
+    commands=[replay],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="stream-ranker")
+def main() -> None:
+    """Fair exposure for repeated rankings, as a Kafka worker. Try `stream-ranker demo`."""

@@ -1,0 +1,42 @@
+"""Why the engine refuses a message or a stored record."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    """The kind of a refusal. The set is closed because it labels a metric."""
+
+    INVALID_JSON = "invalid_json"
+    UNSUPPORTED_FORMAT = "unsupported_format"
+    INVALID_FIELD = "invalid_field"
+    INVALID_SCORE = "invalid_score"
+    DUPLICATE_ID = "duplicate_id"
+    LIMIT_EXCEEDED = "limit_exceeded"
+    TOO_LARGE = "too_large"
+    CORRUPT_STATE = "corrupt_state"
+    INTERNAL_ERROR = "internal_error"
+
+
+class InvalidMessage(ValueError):
+    """A message was refused and changed nothing. `str()` gives the cause as one short line."""
+
+    def __init__(self, reason: Reason, cause: str) -> None:
+        super().__init__(_printable(cause, 600))
+        self.reason = reason
+
+
+class StateFormatError(Exception):
+    """A stored record was written by a newer release, or not by stream-ranker."""
+
+
+def quoted(value: object) -> str:
+    """A user's value as it appears in a cause: quoted, escaped and short."""
+    if isinstance(value, str) and len(value) > 80:
+        value = value[:80] + "…"
+    return _printable(repr(value), 120)
+
+
+def _printable(text: str, limit: int) -> str:
+    # Parsers echo field names, so a cause can hold anything that a producer sent.
+    text = text if len(text) <= limit else text[:limit] + "…"
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

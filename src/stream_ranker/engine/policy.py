@@ -1,0 +1,129 @@
+"""What a query is optimized for."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Annotated, Literal, get_args
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from stream_ranker import expohedron
+
+from .errors import quoted
+
+Fairness = Literal["meritocratic", "demographic"]
+ScoreTransform = Literal["none", "sigmoid", "softmax", "minmax", "clip"]
+Vector = NDArray[np.float64]
+
+TRADE_OFFS = ("min_ndcg", "alpha", "max_unfairness")
+DEFAULT_MIN_NDCG = 0.95
+_MAX_WEIGHTS = 10_000
+
+
+class Policy(
+    msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True
+):
+    """How a query trades utility for fairness. A field left out is inherited from the worker."""
+
+    exposure: Annotated[
+        str | tuple[float, ...] | None,
+        Meta(description="'dcg' (the default), 'rbp:0.8', or measured weights: '1,0.62,0.4'."),
+    ] = None
+    depth: Annotated[
+        int | Literal["all"] | None, Meta(description="The page size. Default: 'all'.")
+    ] = None
+    fairness: Annotated[Fairness | None, Meta(description="Default: 'meritocratic'.")] = None
+    min_ndcg: Annotated[
+        float | None, Meta(description="The fairest point with this nDCG. Default: 0.95.")
+    ] = None
+    alpha: Annotated[
+        float | None, Meta(description="Instead: the weight of utility against unfairness.")
+    ] = None
+    max_unfairness: Annotated[
+        float | None, Meta(description="Instead: the most useful point with this unfairness.")
+    ] = None
+    score_transform: Annotated[ScoreTransform | None, Meta(description="Default: 'none'.")] = None
+
+    def __post_init__(self) -> None:
+        if self.exposure is not None:
+            _exposure_model(self.exposure)
+        if self.depth not in (None, "all") and not (
+            type(self.depth) is int and 1 <= self.depth < 2**31
+        ):
+            raise ValueError(f"depth must be 'all' or a count from 1, not {quoted(self.depth)}")
+        for name, kind in (("fairness", Fairness), ("score_transform", ScoreTransform)):
+            if (value := getattr(self, name)) not in (None, *get_args(kind)):
+                choices = ", ".join(get_args(kind))
+                raise ValueError(f"{name} must be one of {choices}, not {quoted(value)}")
+        chosen = [name for name in TRADE_OFFS if getattr(self, name) is not None]
+        if len(chosen) > 1:
+            raise ValueError(f"{' and '.join(chosen)} each choose the trade-off: give only one")
+        for name in chosen:
+            value = getattr(self, name)
+            if name == "max_unfairness":
+                if not 0 <= value < np.inf:
+                    raise ValueError(f"{name} must be a finite number from 0, not {value}")
+            elif not 0 <= value <= 1:
+                raise ValueError(f"{name} must be from 0 to 1, not {value}")
+
+    def overridden_by(self, other: "Policy | None") -> "Policy":
+        """This policy with the fields that `other` sets. A trade-off replaces any other."""
+        if other is None:
+            return self
+        fields = {k: v for k, v in msgspec.structs.asdict(other).items() if v is not None}
+        if any(name in fields for name in TRADE_OFFS):
+            fields = dict.fromkeys(TRADE_OFFS) | fields
+        return msgspec.structs.replace(self, **fields)
+
+    def page_size(self, count: int) -> int:
+        """How many of `count` items a ranking holds."""
+        return min(self.depth, count) if isinstance(self.depth, int) else count
+
+    def exposure_per_rank(self, count: int) -> Vector:
+        """The exposure of each of `count` ranks, with zeros past the page."""
+        if count == 0:
+            return np.zeros(0)
+        return _exposure_model(self.exposure or "dcg")(n=count, depth=self.page_size(count))
+
+
+DEFAULT_POLICY = Policy()
+
+
+@lru_cache(maxsize=32)
+def _exposure_model(name: str | tuple[float, ...]) -> Callable[..., Vector]:
+    if isinstance(name, tuple):
+        return _measured(name)
+    kind, _, parameter = name.strip().lower().partition(":")
+    if (kind, parameter) == ("dcg", ""):
+        return expohedron.dcg
+    try:
+        listed = parameter if kind == "rbp" else name
+        numbers = tuple(float(part) for part in listed.split(",", _MAX_WEIGHTS + 1))
+    except ValueError:
+        raise ValueError(
+            f"exposure must be 'dcg', 'rbp:P' or at most {_MAX_WEIGHTS} weights such as "
+            f"'1,0.62,0.4', not {quoted(name)}"
+        ) from None
+    if kind != "rbp":
+        return _measured(numbers)
+    if len(numbers) != 1 or not 0 < numbers[0] < 1:
+        raise ValueError(f"exposure 'rbp:P' needs P between 0 and 1, not {quoted(parameter)}")
+    return partial(expohedron.rbp, persistence=numbers[0])
+
+
+def _measured(weights: tuple[float, ...]) -> Callable[..., Vector]:
+    if not 0 < len(weights) <= _MAX_WEIGHTS:
+        raise ValueError(f"exposure needs from 1 to {_MAX_WEIGHTS} weights")
+    # The ledger sums and squares these, so their scale must stay far from the float range.
+    if not 1e-12 <= weights[0] <= 1e12:
+        raise ValueError(f"exposure of rank 1 must be from 1e-12 to 1e12, not {weights[0]}")
+    for rank, (above, below) in enumerate(pairwise(weights), start=2):
+        if not 0 <= below <= above:
+            raise ValueError(
+                f"exposure weights must not be negative or rise: rank {rank} has {below} "
+                f"after {above}"
+            )
+    return partial(expohedron.measured, np.array(weights, dtype=np.float64))
