@@ -1,0 +1,75 @@
+"""The expohedron: the convex hull of all orderings of an exposure vector (equation 6)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_ranker.expohedron.arrays import Floats, Indices, as_exposure, as_vector
+from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.sorting import descending
+
+# How far outside the expohedron, in exposures of the first rank, an argument may lie by rounding.
+ROUNDING = 1e-6
+
+
+def is_majorized(point: ArrayLike, exposure: ArrayLike, tolerance: float = 1e-9) -> bool:
+    """Whether some mix of rankings gives each item its exposure in `point` (equations 7 and 8).
+
+    That is so when no k items get more than the first k ranks hold, and the totals agree.
+    `tolerance` is a fraction of the first rank's exposure. O(n log n).
+    """
+    exposure = as_exposure(exposure)
+    point = as_vector(point, "point", len(exposure))
+    if not tolerance >= 0:
+        raise ValueError(f"tolerance must be at least 0, not {tolerance}")
+    return bool(overshoot(point, descending(point), exposure) <= tolerance)
+
+
+def project(vector: ArrayLike, exposure: ArrayLike) -> Floats:
+    """The point of the expohedron that is nearest to `vector`. O(n log n)."""
+    exposure = as_exposure(exposure)
+    return _project(as_vector(vector, "vector", len(exposure)), exposure)
+
+
+@kernel
+def overshoot(point: Floats, order: Indices, exposure: Floats) -> float:
+    """The worst breach of majorization, in first ranks. `order` must sort `point` descending."""
+    worst = excess = 0.0
+    for rank in range(len(order)):
+        excess += (point[order[rank]] - exposure[rank]) / exposure[0]
+        worst = max(worst, excess)
+    return max(worst, -excess)
+
+
+@kernel
+def _project(vector: Floats, exposure: Floats) -> Floats:
+    """Subtract the isotonic regression of (sorted vector − exposure), by pooling adjacent blocks.
+
+    Each block is measured from its first entry, so that a huge vector cancels exactly.
+    """
+    n = len(vector)
+    order = descending(vector)
+    starts = np.empty(n + 1, np.int64)
+    sums = np.empty(n)  # Per block: the sum of vector − first entry − exposure.
+    blocks = 0
+    for rank in range(n):
+        start, total = rank, -exposure[rank]
+        while blocks:
+            above = starts[blocks - 1]
+            drop = vector[order[above]] - vector[order[start]]
+            size = rank + 1 - start
+            if drop + sums[blocks - 1] / (start - above) >= total / size:
+                break
+            blocks -= 1
+            start, total = above, sums[blocks] + total - drop * size
+        starts[blocks], sums[blocks] = start, total
+        blocks += 1
+    starts[blocks] = n
+
+    point = np.empty(n)
+    for block in range(blocks):
+        start, end = starts[block], starts[block + 1]
+        level = sums[block] / (end - start)
+        for rank in range(start, end):
+            value = vector[order[rank]] - vector[order[start]] - level
+            point[order[rank]] = min(max(value, exposure[end - 1]), exposure[start])
+    return point
