@@ -1,0 +1,30 @@
+# Any glibc image with Python 3.11 or later as `python`. Name it by digest to pin it.
+ARG BASE=python:3.11-slim-bookworm
+
+FROM ${BASE} AS base
+# Kernels are compiled for the architecture's baseline CPU, so the cache fits every node.
+# A worker computes on one thread, and needs no BLAS thread for each core of its node.
+ENV PATH=/opt/stream-ranker/bin:$PATH \
+    NUMBA_CPU_NAME=generic \
+    OPENBLAS_NUM_THREADS=1
+
+FROM base AS build
+WORKDIR /build
+COPY requirements/runtime.txt ./
+RUN python -m venv /opt/stream-ranker \
+    && pip install --no-cache-dir --require-hashes --only-binary :all: --requirement runtime.txt
+COPY pyproject.toml README.md ./
+COPY src src
+RUN pip install --no-cache-dir --no-deps . \
+    && pip uninstall --yes pip setuptools \
+    && rm -r /opt/stream-ranker/lib/python*/site-packages/numba/tests \
+    && python -c "import stream_ranker.engine as engine; engine.warm_up()"
+
+FROM base
+COPY --from=build /opt/stream-ranker /opt/stream-ranker
+# Written only if NUMBA_CPU_NAME is changed, and then only if /tmp is writable.
+ENV XDG_CACHE_HOME=/tmp/cache
+USER 10001:10001
+EXPOSE 9464
+ENTRYPOINT ["stream-ranker"]
+CMD ["run"]

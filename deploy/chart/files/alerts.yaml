@@ -1,0 +1,149 @@
+# The one source of the alerts: Prometheus loads it as it is, and the chart wraps it.
+# The chart replaces the job selector with its release's, and a number marked "# threshold"
+# with prometheusRule.overrides.<alert>.threshold.
+groups:
+  - name: stream-ranker
+    rules:
+      # Healthy debt is bounded, but the bound grows with a query's size. So this asks for more
+      # than the largest query reaches, and for growth that outlasts the window of one peak.
+      - alert: StreamRankerExposureDebtGrowing
+        expr: |
+          max by (namespace, job) (max_over_time(stream_ranker_query_exposure_debt{job="stream-ranker"}[10m]))
+            > 30 # threshold
+          and
+          max by (namespace, job) (max_over_time(stream_ranker_query_exposure_debt{job="stream-ranker"}[10m]))
+            > max by (namespace, job) (max_over_time(stream_ranker_query_exposure_debt{job="stream-ranker"}[10m] offset 10m))
+        for: 20m
+        labels:
+          severity: warning
+        annotations:
+          summary: Delivered exposure is moving away from the plan.
+          description: The worst query is off its plan by the exposure of {{ $value | printf "%.0f" }} rankings, and rising.
+          runbook: docs/monitoring.md#streamrankerexposuredebtgrowing
+
+      # Compares the lowest lag of two windows, so a burst that drains does not count.
+      - alert: StreamRankerLagGrowing
+        expr: |
+          min_over_time(sum by (namespace, job) (stream_ranker_consumer_lag{job="stream-ranker"})[5m:1m])
+            > 1000 # threshold
+          and
+          min_over_time(sum by (namespace, job) (stream_ranker_consumer_lag{job="stream-ranker"})[5m:1m])
+            > min_over_time(sum by (namespace, job) (stream_ranker_consumer_lag{job="stream-ranker"})[5m:1m] offset 5m)
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Input arrives faster than the workers process it.
+          description: At least {{ $value | humanize }} records are waiting, and the number keeps rising.
+          runbook: docs/monitoring.md#streamrankerlaggrowing
+
+      # Transaction markers can leave a quiet partition with a lag of a few offsets.
+      - alert: StreamRankerNoProgress
+        expr: |
+          max by (namespace, job, instance) (stream_ranker_consumer_lag{job="stream-ranker"})
+            > 20 # threshold
+          and on (namespace, job, instance)
+          rate(stream_ranker_transactions_total{job="stream-ranker", result="committed"}[3m]) == 0
+          unless on (namespace, job, instance)
+          stream_ranker_restoring_partitions{job="stream-ranker"} > 0
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: A worker has input waiting and commits nothing.
+          description: "{{ $labels.instance }} commits nothing, with {{ $value | humanize }} records waiting on one partition."
+          runbook: docs/monitoring.md#streamrankernoprogress
+
+      - alert: StreamRankerDown
+        expr: |
+          count by (namespace, job) (up{job="stream-ranker"})
+          unless on (namespace, job)
+          (stream_ranker_ready{job="stream-ranker"} == 1 or stream_ranker_restoring_partitions{job="stream-ranker"} > 0)
+          or absent(up{job="stream-ranker"})
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: No worker is serving.
+          description: No worker of {{ $labels.job }} is ready or restoring, so impressions get no rankings.
+          runbook: docs/monitoring.md#streamrankerdown
+
+      # Starts from up, so that a crash loop counts whether or not a scrape catches the process.
+      - alert: StreamRankerWorkerNotReady
+        expr: |
+          up{job="stream-ranker"}
+          unless on (namespace, job, instance)
+          (stream_ranker_ready{job="stream-ranker"} == 1 or stream_ranker_restoring_partitions{job="stream-ranker"} > 0)
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A worker is down or cannot join its group.
+          description: "{{ $labels.instance }} is neither ready nor restoring."
+          runbook: docs/monitoring.md#streamrankerworkernotready
+
+      - alert: StreamRankerDeadLetters
+        expr: |
+          sum by (namespace, job, reason) (increase(stream_ranker_dead_letters_total{job="stream-ranker"}[15m]))
+            > 0 # threshold
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Invalid records are going to the dead-letter topic.
+          description: About {{ $value | printf "%.0f" }} records were refused as {{ $labels.reason }} in 15 minutes.
+          runbook: docs/monitoring.md#streamrankerdeadletters
+
+      # The long wait leaves time to load relevance after a first start.
+      - alert: StreamRankerUnknownQueries
+        expr: |
+          sum by (namespace, job) (rate(stream_ranker_impressions_total{job="stream-ranker", status="unknown_query"}[5m]))
+            / sum by (namespace, job) (rate(stream_ranker_impressions_total{job="stream-ranker"}[5m]))
+            > 0.5 # threshold
+          and
+          sum by (namespace, job) (rate(stream_ranker_impressions_total{job="stream-ranker"}[5m])) > 0.1
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: Many impressions are for queries with no relevance.
+          description: "{{ $value | humanizePercentage }} of impressions get no fair ranking."
+          runbook: docs/monitoring.md#streamrankerunknownqueries
+
+      # A rebalance or a broker restart aborts a few, for less time than this waits.
+      - alert: StreamRankerTransactionsAborting
+        expr: |
+          sum by (namespace, job, instance) (increase(stream_ranker_transactions_total{job="stream-ranker", result="aborted"}[5m]))
+            > 2 # threshold
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A worker keeps aborting transactions.
+          description: '{{ $labels.instance }} aborted about {{ $value | printf "%.0f" }} transactions in 5 minutes.'
+          runbook: docs/monitoring.md#streamrankertransactionsaborting
+
+      - alert: StreamRankerSlowRestore
+        expr: |
+          stream_ranker_restoring_partitions{job="stream-ranker"} > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A worker is slow to restore its state.
+          description: "{{ $labels.instance }} is still restoring {{ $value }} partitions, whose impressions wait."
+          runbook: docs/monitoring.md#streamrankerslowrestore
+
+      # Expiry is mostly found at a start, before the first scrape, where increase() is blind.
+      - alert: StreamRankerInputExpired
+        expr: |
+          increase(stream_ranker_expired_offsets_total{job="stream-ranker"}[30m]) > 0
+          or
+          stream_ranker_expired_offsets_total{job="stream-ranker"} > 0
+            and on (namespace, job, instance) time() - process_start_time_seconds{job="stream-ranker"} < 1800
+        labels:
+          severity: critical
+        annotations:
+          summary: Kafka deleted input before it was processed.
+          description: "{{ $labels.instance }} found records of {{ $labels.topic }} gone, and went on from the oldest left."
+          runbook: docs/monitoring.md#streamrankerinputexpired

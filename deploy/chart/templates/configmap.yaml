@@ -1,0 +1,11 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "stream-ranker.metadata" . | nindent 2 }}
+data:
+  config.toml: |
+    {{- include "stream-ranker.config" . | nindent 4 }}
+  {{- with .Values.kafka.sasl.username }}
+  # For KEDA, which takes a user name only by reference.
+  username: {{ quote . }}
+  {{- end }}

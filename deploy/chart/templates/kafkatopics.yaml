@@ -1,0 +1,45 @@
+{{- if .Values.strimzi.enabled }}
+{{- $settings := .Values.settings }}
+{{- $cluster := required "strimzi.cluster must name the Kafka resource" .Values.strimzi.cluster }}
+{{- $names := dict
+  "impressions" $settings.impressions_topic
+  "relevance" $settings.relevance_topic
+  "rankings" $settings.rankings_topic
+  "deadLetters" ($settings.dead_letter_topic | default (printf "%s-dead-letters" $settings.group_id))
+  "reroute" (printf "%s-reroute" $settings.group_id)
+  "state" (printf "%s-state" $settings.group_id)
+}}
+{{- range $role, $name := $names }}
+{{- $topic := get $.Values.strimzi.topics $role }}
+{{- if $topic.enabled }}
+{{- $config := dict "cleanup.policy" (eq $role "state" | ternary "compact" "delete") }}
+{{- /* Kafka allows names that Kubernetes does not. The hash keeps a_b apart from a-b. */}}
+{{- $resource := regexReplaceAll "[^a-z0-9]+" (lower $name) "-" | trunc 200 | trimAll "-" }}
+{{- if ne $resource $name }}
+  {{- $resource = printf "%s-%s" $resource (sha256sum $name | trunc 8) | trimPrefix "-" }}
+{{- end }}
+---
+apiVersion: {{ $.Values.strimzi.apiVersion }}
+kind: KafkaTopic
+metadata:
+  name: {{ quote $resource }}
+  namespace: {{ $.Values.strimzi.namespace | default $.Release.Namespace | quote }}
+  labels:
+    {{- include "stream-ranker.labels" $ | nindent 4 }}
+    strimzi.io/cluster: {{ quote $cluster }}
+  annotations:
+    # Deleting this resource deletes the topic and its records.
+    helm.sh/resource-policy: keep
+spec:
+  topicName: {{ quote $name }}
+  partitions: {{ int $settings.partitions }}
+  {{- with $settings.replication_factor }}
+  replicas: {{ int . }}
+  {{- end }}
+  config:
+    {{- range $key, $value := mergeOverwrite $config $topic.config }}
+    {{ quote $key }}: {{ toJson $value }}
+    {{- end }}
+{{- end }}
+{{- end }}
+{{- end }}

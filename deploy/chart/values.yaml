@@ -1,0 +1,176 @@
+# docs/deploy.md explains the choices. values.schema.json refuses unknown keys and wrong types.
+
+image:
+  # Build the Dockerfile, push it to your registry and name it here.
+  repository: stream-ranker
+  # Default: the chart's appVersion.
+  tag: ""
+  # sha256:..., used in place of the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# At most settings.partitions. Ignored while autoscaling is on.
+replicas: 2
+
+# The worker's settings, named as in its TOML file. A change restarts the pods one by one.
+settings:
+  group_id: stream-ranker
+  impressions_topic: impressions
+  relevance_topic: relevance
+  rankings_topic: rankings
+  # Where the input topics exist already, give their count: it also caps the number of pods.
+  partitions: 12
+  metrics_port: 9464
+  # depth: 10
+  # min_ndcg: 0.95
+  # replication_factor: 3
+
+kafka:
+  bootstrapServers: kafka:9092
+  tls:
+    enabled: false
+    # An existing Secret with the brokers' CA. Default: the image's public CAs.
+    ca:
+      secret: ""
+      key: ca.crt
+    # An existing Secret with a client certificate, for mutual TLS.
+    client:
+      secret: ""
+      certificateKey: tls.crt
+      privateKeyKey: tls.key
+  sasl:
+    # PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER. Empty: no SASL.
+    mechanism: ""
+    # An existing Secret with the password, and with the user name unless that is given here.
+    secret: ""
+    username: ""
+    usernameKey: username
+    passwordKey: password
+  # More librdkafka properties. They go into a ConfigMap, so no secrets.
+  properties: {}
+  # librdkafka properties read from existing Secrets, such as
+  #   sasl.oauthbearer.client.secret: {secret: oidc, key: client-secret}
+  secretProperties: {}
+
+# A worker uses little more than one core. There is no CPU limit, as throttling delays commits.
+resources:
+  requests:
+    cpu: 500m
+    memory: 1Gi
+  limits:
+    memory: 1Gi
+
+# Time for the last transaction to commit and for the worker to leave its group.
+terminationGracePeriodSeconds: 45
+# How long a new pod must stay ready before a rollout takes down the next one.
+minReadySeconds: 10
+
+# /healthz answers during warm-up and restore, so neither has to fit into these limits.
+probes:
+  startup: {periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 60}
+  liveness: {periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 3}
+  readiness: {periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 3}
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+# Needs the Prometheus Operator.
+serviceMonitor:
+  enabled: false
+  # What your Prometheus selects on, often {release: kube-prometheus-stack}.
+  labels: {}
+  interval: 15s
+  metricRelabelings: []
+
+# Needs the Prometheus Operator. The rules are in files/alerts.yaml.
+prometheusRule:
+  enabled: false
+  labels: {}
+  # The job label of the workers' series. Default: what the ServiceMonitor gives.
+  job: ""
+  # Added to every alert, for routing.
+  alertLabels: {}
+  # Where you serve docs/monitoring.md. Gives each alert a runbook_url.
+  runbookUrl: ""
+  # By alert name, any of enabled, threshold, for and severity, such as
+  #   StreamRankerUnknownQueries: {threshold: 0.8, for: 1h}
+  overrides: {}
+
+# files/dashboard.json in a ConfigMap, for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"
+  annotations: {}
+
+# Needs KEDA 2.13 or later.
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  # Never above settings.partitions, which is also the default.
+  maxReplicas: null
+  # Waiting impressions per pod.
+  lagThreshold: 5000
+  # Lag is near zero whenever the pods keep up, and each change moves state, so shrink slowly.
+  behavior:
+    scaleUp:
+      stabilizationWindowSeconds: 60
+      policies: [{type: Percent, value: 100, periodSeconds: 120}]
+    scaleDown:
+      stabilizationWindowSeconds: 1800
+      policies: [{type: Pods, value: 1, periodSeconds: 600}]
+  # Your own TriggerAuthentication, as {name: ...}. Default: one made from the kafka values.
+  authenticationRef: {}
+  # Laid over the metadata of the Kafka triggers.
+  triggerMetadata: {}
+  extraTriggers: []
+
+# KafkaTopic resources for Strimzi's Topic Operator. Uninstalling the chart keeps them.
+strimzi:
+  enabled: false
+  # kafka.strimzi.io/v1beta2 before Strimzi 0.49.
+  apiVersion: kafka.strimzi.io/v1
+  # The name of the Kafka resource, and its namespace if that is not the release's.
+  cluster: ""
+  namespace: ""
+  # Switch off a topic that something else manages. config is laid over the chart's own.
+  topics:
+    impressions: {enabled: true, config: {}}
+    relevance: {enabled: true, config: {}}
+    rankings: {enabled: true, config: {}}
+    deadLetters: {enabled: true, config: {}}
+    reroute: {enabled: true, config: {}}
+    state: {enabled: true, config: {}}
+
+serviceAccount:
+  create: true
+  name: ""
+  annotations: {}
+
+# These meet the "restricted" Pod Security Standard.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 10001
+  runAsGroup: 10001
+  fsGroup: 10001
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+nameOverride: ""
+fullnameOverride: ""
+podLabels: {}
+podAnnotations: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# Default: prefer different nodes and zones.
+topologySpreadConstraints: []
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []

@@ -1,0 +1,38 @@
+# Values that switch on every part of the chart.
+image: {repository: search/stream-ranker, tag: "1.2"}
+imagePullSecrets: [{name: pull}]
+settings: {depth: 10, min_ndcg: 0.9, partitions: 6, replication_factor: 3, static_membership: true}
+kafka:
+  bootstrapServers: main-kafka-bootstrap.kafka.svc:9093
+  tls:
+    enabled: true
+    ca: {secret: main-cluster-ca-cert}
+    client: {secret: ranker-tls}
+  sasl: {mechanism: SCRAM-SHA-512, secret: ranker, username: ranker}
+  properties: {client.rack: a, fetch.max.bytes: 10485760}
+  secretProperties:
+    ssl.key.password: {secret: ranker-tls, key: passphrase}
+serviceMonitor:
+  enabled: true
+  labels: {release: prometheus}
+  metricRelabelings: [{action: drop, sourceLabels: [__name__], regex: python_.*}]
+prometheusRule: {enabled: true, labels: {release: prometheus}}
+dashboard: {enabled: true, annotations: {grafana_folder: Search}}
+autoscaling:
+  enabled: true
+  extraTriggers: [{type: cpu, metricType: AverageValue, metadata: {value: 800m}}]
+strimzi: {enabled: true, cluster: main, namespace: kafka}
+serviceAccount: {annotations: {team: search}}
+podLabels: {team: search}
+podAnnotations: {team: search}
+priorityClassName: serving
+nodeSelector: {pool: search}
+tolerations: [{key: search, operator: Exists}]
+affinity:
+  nodeAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      - {weight: 1, preference: {matchExpressions: [{key: fast, operator: Exists}]}}
+topologySpreadConstraints: [{topologyKey: rack, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}]
+extraEnv: [{name: PYTHONPATH, value: /hooks}]
+extraVolumes: [{name: hooks, configMap: {name: hooks}}]
+extraVolumeMounts: [{name: hooks, mountPath: /hooks}]

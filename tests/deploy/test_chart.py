@@ -1,0 +1,165 @@
+"""The chart's core: valid Kubernetes, and the worker configured as the values say."""
+
+import json
+from pathlib import Path
+
+import pytest
+import yaml
+
+import stream_ranker
+from tests.deploy.tools import CHART, Release, attempt, run, template_arguments
+
+EVERYTHING = Path(__file__).with_name("everything.yaml")
+CUSTOM = {"ServiceMonitor", "PrometheusRule", "ScaledObject", "TriggerAuthentication", "KafkaTopic"}
+
+
+@pytest.fixture(scope="module")
+def default():
+    return Release()
+
+
+@pytest.fixture(scope="module")
+def everything():
+    return Release(yaml.safe_load(EVERYTHING.read_text()))
+
+
+@pytest.mark.parametrize("values", [[], ["--values", EVERYTHING]], ids=["default", "everything"])
+def test_helm_lint(values):
+    assert "0 chart(s) failed" in run("helm", "lint", "--strict", CHART, *values)
+
+
+@pytest.mark.parametrize("version", ["1.27", "1.37"])
+def test_manifests_fit_the_kubernetes_schemas(default, everything, version, tmp_path):
+    built_in = [r for r in default.resources + everything.resources if r["kind"] not in CUSTOM]
+    manifests = tmp_path / "manifests.yaml"
+    manifests.write_text(yaml.safe_dump_all(built_in))
+    report = run("kubernetes-validate", "--strict", "-k", version, manifests)
+    # A kind with no schema only draws a warning, so count what was really checked.
+    assert report.count("INFO") == len(built_in), report
+
+
+def test_custom_resources_are_off_until_switched_on(default, everything):
+    assert not CUSTOM & {resource["kind"] for resource in default.resources}
+    assert not CUSTOM - {resource["kind"] for resource in everything.resources}
+
+
+def test_the_default_image_is_this_version(default):
+    assert default.container["image"] == f"stream-ranker:{stream_ranker.__version__}"
+
+
+def test_a_digest_replaces_the_tag():
+    digest = "sha256:" + "0" * 64
+    release = Release({"image": {"repository": "search/ranker", "tag": "1", "digest": digest}})
+    assert release.container["image"] == f"search/ranker@{digest}"
+
+
+def test_the_pod_meets_the_restricted_standard(default):
+    context = default.pod["securityContext"] | default.container["securityContext"]
+    assert context["runAsNonRoot"] and context["runAsUser"] > 0
+    assert context["readOnlyRootFilesystem"] and not context["allowPrivilegeEscalation"]
+    assert context["capabilities"] == {"drop": ["ALL"]}
+    assert context["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert default.pod["automountServiceAccountToken"] is False
+    assert default.pod["enableServiceLinks"] is False
+
+
+def test_selectors_find_the_pods_of_their_own_release():
+    release = Release({"podLabels": {"app.kubernetes.io/name": "other"}})
+    labels = release.template["metadata"]["labels"]
+    others = Release(name="second").template["metadata"]["labels"]
+    for selector in [
+        release["StatefulSet"]["spec"]["selector"]["matchLabels"],
+        release["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"],
+        release["Service"]["spec"]["selector"],
+    ]:
+        assert selector.items() <= labels.items()
+        assert not selector.items() <= others.items()
+
+
+def test_a_long_release_name_leaves_room_for_the_revision_label():
+    release = Release(name="a" * 53)
+    name = release["StatefulSet"]["metadata"]["name"]
+    assert len(name) <= 52
+    assert release["StatefulSet"]["spec"]["serviceName"] == release["Service"]["metadata"]["name"]
+
+
+def test_changed_settings_restart_the_pods_and_scaling_does_not(default):
+    assert Release({"settings": {"depth": 5}}).template != default.template
+    assert Release({"kafka": {"properties": {"client.rack": "a"}}}).template != default.template
+    assert Release({"replicas": 5}).template == default.template
+
+
+def test_settings_keep_their_types_and_text():
+    settings = {"plan_cache_bytes": 2**33, "min_ndcg": 0, "static_membership": False}
+    properties = {"client.id": 'a "b" \\ <é>\n[c]', "fetch.max.bytes": 52428800, "client.rack": "1"}
+    config = Release({"settings": settings, "kafka": {"properties": properties}}).config
+    assert {name: repr(config[name]) for name in settings} == {
+        name: repr(value) for name, value in settings.items()
+    }
+    assert json.dumps(config["kafka"], sort_keys=True) == json.dumps(properties, sort_keys=True)
+
+
+def mounted_secrets(release):
+    """Follow each property of the TOML file to the Secret and key that the pod finds there."""
+    (mount,) = [m for m in release.container["volumeMounts"] if m["name"] == "kafka-secrets"]
+    (volume,) = [v for v in release.pod["volumes"] if v["name"] == "kafka-secrets"]
+    files = {
+        f"{mount['mountPath']}/{item['path']}": (source["secret"]["name"], item["key"])
+        for source in volume["projected"]["sources"]
+        for item in source["secret"]["items"]
+    }
+    return {name: files[path] for name, path in release.config["kafka_file"].items()}
+
+
+def test_mutual_tls_comes_from_secrets():
+    tls = {"enabled": True, "ca": {"secret": "authority"}, "client": {"secret": "user"}}
+    release = Release({"kafka": {"tls": tls}})
+    assert release.config["kafka"] == {"security.protocol": "SSL"}
+    assert mounted_secrets(release) == {
+        "ssl.ca.pem": ("authority", "ca.crt"),
+        "ssl.certificate.pem": ("user", "tls.crt"),
+        "ssl.key.pem": ("user", "tls.key"),
+    }
+
+
+@pytest.mark.parametrize(("tls", "protocol"), [(True, "SASL_SSL"), (False, "SASL_PLAINTEXT")])
+def test_sasl_credentials_come_from_a_secret(tls, protocol):
+    sasl = {"mechanism": "PLAIN", "secret": "user"}
+    release = Release({"kafka": {"sasl": sasl, "tls": {"enabled": tls}}})
+    assert release.config["kafka"] == {"security.protocol": protocol, "sasl.mechanism": "PLAIN"}
+    assert mounted_secrets(release) == {
+        "sasl.username": ("user", "username"),
+        "sasl.password": ("user", "password"),
+    }
+
+
+ALERT = "prometheusRule: {enabled: true, overrides: {%s}}"
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ("replicaCount: 3", "replicaCount"),
+        ("settings: {minNdcg: 0.9}", "minNdcg"),
+        ("settings: {min_ndcg: 95}", "min_ndcg"),
+        ("settings: {min_ndcg: 0, alpha: 0.5}", "settings.min_ndcg and settings.alpha"),
+        ("settings: {instance_id: shared}", "instance_id"),
+        ("settings: {group_id: a b}", "group_id"),
+        ("replicas: 13", "above settings.partitions"),
+        ("terminationGracePeriodSeconds: 5", "terminationGracePeriodSeconds"),
+        ("kafka: {tls: {ca: {secret: ca}}}", "kafka.tls.enabled is false"),
+        ("kafka: {sasl: {mechanism: PLAIN}}", "kafka.sasl.secret must name"),
+        ("kafka: {sasl: {secret: user}}", "need a kafka.sasl.mechanism"),
+        ("kafka: {properties: {sasl.password: hunter2}}", "use kafka.secretProperties"),
+        ("autoscaling: {enabled: true, minReplicas: 13}", "autoscaling.minReplicas"),
+        ("{autoscaling: {enabled: true}, kafka: {sasl: {mechanism: OAUTHBEARER}}}", "your own"),
+        ("strimzi: {enabled: true}", "strimzi.cluster"),
+        (ALERT % "Typo: {enabled: false}", "no alert named Typo"),
+        (ALERT % "StreamRankerDown: {threshold: 1}", "has no threshold"),
+    ],
+)
+def test_wrong_values_are_refused_by_name(values, message):
+    result = attempt("helm", *template_arguments(), input=values)
+    assert result.returncode != 0
+    assert message in result.stderr
+    assert "hunter2" not in result.stderr
