@@ -1,0 +1,110 @@
+"""The kernel cache, through real processes that import a small copy of the package."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numba.core import event
+
+import stream_ranker.expohedron as ex
+from stream_ranker.expohedron import jit
+
+CALLEE = "from kernels.jit import kernel\n@kernel\ndef base(): return {}\n"
+CALLER = """
+from kernels.callee import base
+from kernels.jit import kernel
+@kernel
+def answer(): return base() + 1
+"""
+REPORT = """
+from kernels.caller import answer
+print(answer(), "loaded" if answer.stats.cache_hits else "compiled")
+"""
+# Permissions do not stop root, so refuse writes the way a read-only file system does.
+READ_ONLY = """
+import errno, os, sys
+def refuse(event, args):
+    if event == "os.mkdir" or (event == "open" and args[2] & (os.O_WRONLY | os.O_RDWR)):
+        raise OSError(errno.EROFS, "Read-only file system")
+sys.addaudithook(refuse)
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    folder = tmp_path / "kernels"
+    folder.mkdir()
+    shutil.copy(jit.__file__, folder)
+    (folder / "callee.py").write_text(CALLEE.format(1))
+    (folder / "caller.py").write_text(CALLER)
+    return folder
+
+
+def run(package, prelude="", **variables):
+    inherited = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
+    environment = inherited | {"XDG_CACHE_HOME": str(package.parent / "home")} | variables
+    command = [sys.executable, "-B", "-c", prelude + REPORT]
+    done = subprocess.run(command, cwd=package.parent, env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    return done.stdout.decode().strip()
+
+
+def test_a_read_only_install_works_and_loads_a_cache_made_for_its_cpu(package):
+    assert run(package, READ_ONLY) == "2 compiled"
+    assert run(package) == "2 compiled"
+    assert run(package, READ_ONLY) == "2 loaded"
+    assert run(package, READ_ONLY, NUMBA_CPU_NAME="generic") == "2 compiled"
+
+
+def test_a_changed_callee_or_a_damaged_file_compiles_again(package):
+    assert run(package) == "2 compiled"
+    (package / "callee.py").write_text(CALLEE.format(5))
+    assert run(package) == "6 compiled"
+    for path in package.glob("__pycache__/*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert run(package) == "6 compiled"
+    assert run(package) == "6 loaded"
+
+
+@pytest.mark.parametrize("variable", ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"])
+def test_another_folder_holds_the_cache_when_the_package_cannot(package, variable):
+    (package / "__pycache__").write_text("a file, so nothing can be written inside")
+    elsewhere = {variable: str(package.parent / "elsewhere")}
+    assert run(package, **elsewhere) == "2 compiled"
+    assert run(package, **elsewhere) == "2 loaded"
+    assert list(package.parent.glob("elsewhere/**/*.nbc"))
+
+
+def read_only(values):
+    return np.frombuffer(np.array(values, float).tobytes())
+
+
+def strided(values):
+    return np.repeat(np.array(values, float), 2)[::2]
+
+
+def unaligned(values):
+    return np.frombuffer(bytearray(b"\0" + np.array(values, float).tobytes()), offset=1)
+
+
+@pytest.mark.parametrize("form", [list, np.float32, np.int64, read_only, strided, unaligned])
+def test_nothing_compiles_after_warm_up(form):
+    ex.warm_up()
+    relevance, point, exposure = form([3, 1, 2]), form([2, 2, 2]), form([3, 2, 1])
+    with event.install_recorder("numba:compiler_lock") as recorder:
+        ex.meritocratic_target(relevance, exposure)
+        ex.demographic_target(ex.measured(exposure, 3))
+        front = ex.pareto_front(relevance, point, exposure)
+        for level in (0, 1, np.float32(0.5)):
+            for rule in (front.at_alpha, front.at_min_ndcg, front.at_max_unfairness):
+                ex.is_majorized(rule(level), exposure)
+        ex.ndcg(ex.project(point, exposure), relevance, exposure)
+        ex.unfairness(point, point, exposure)
+        ex.decompose(point, relevance, exposure, length=np.int8(3), vertex="paper")
+        ex.decompose(form([1]), form([1]), form([1])).exposure(form([1]))
+        ex.balanced_word(relevance, np.uint64(10**12), np.int32(4))
+        ex.letter_counts(relevance, 7)
+    assert not recorder.buffer
