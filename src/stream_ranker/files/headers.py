@@ -1,0 +1,75 @@
+"""Which column of a header holds what."""
+
+import re
+from collections.abc import Mapping
+
+from stream_ranker.engine.errors import quoted
+
+from .errors import FileError
+
+REQUIRED = ("query", "item", "score")
+
+# For each role, groups of spellings. An earlier group wins: `query_id` over `query`, its text.
+_SPELLINGS = {
+    "query": ("queryid qid topicid", "query topic querytext searchterm searchquery keyword"),
+    "item": (
+        "itemid docid docno documentid productid corpusid pid",
+        "item doc document product sku asin",
+        "id",
+    ),
+    "score": ("score relevance rating relevancescore", "rel grade label judgment judgement"),
+    "merit": ("merit",),
+}
+
+
+def match_header(cells: list[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
+    """For each role that the row names, the columns that fit it best. `chosen` names come first."""
+    keys = [_key(cell) for cell in cells]
+    found = {}
+    for role, name in chosen.items():
+        exact = [column for column, cell in enumerate(cells) if cell == name]
+        if fits := exact or [column for column, key in enumerate(keys) if key == _key(name)]:
+            found[role] = fits
+    taken = {column for fits in found.values() for column in fits}
+    for role in _SPELLINGS.keys() - chosen.keys():
+        for group in map(str.split, _SPELLINGS[role]):
+            if fits := [c for c, key in enumerate(keys) if key in group and c not in taken]:
+                found[role] = fits
+                break
+    return found
+
+
+def header_columns(cells: list[str], chosen: Mapping[str, str], line: int) -> dict[str, int]:
+    """The one column of each role. A chosen name may also be a position, from 1."""
+    found = match_header(cells, chosen)
+    for role, column in positions(chosen).items():
+        if role not in found and column < len(cells):
+            found[role] = [column]
+    listed = ", ".join(map(quoted, cells[:20]))
+    for role in chosen:
+        if role not in found:
+            cause = f"--{role}-column: there is no column {quoted(chosen[role])} among {listed}"
+            raise FileError(cause, line)
+    if missing := [role for role in REQUIRED if role not in found]:
+        flags = " and ".join(f"--{role}-column" for role in missing)
+        cause = f"found no {' and no '.join(missing)} column among {listed}: name it with {flags}"
+        raise FileError(cause, line)
+    for role in sorted(found):
+        if len(fits := found[role]) > 1:
+            rivals = " and ".join(f"{quoted(cells[c])} (column {c + 1})" for c in fits[:2])
+            raise FileError(f"{rivals} could each be the {role}: choose with --{role}-column", line)
+    return {role: fits[0] for role, fits in found.items()}
+
+
+def positions(chosen: Mapping[str, str]) -> dict[str, int]:
+    """The columns that were chosen by number, counted from 0."""
+    return {r: int(name) - 1 for r, name in chosen.items() if re.fullmatch(r"[1-9]\d{0,5}", name)}
+
+
+def check_roles(chosen: Mapping[str, str]) -> None:
+    if unknown := sorted(chosen.keys() - _SPELLINGS.keys()):
+        raise ValueError(f"columns takes the keys {', '.join(_SPELLINGS)}, not {unknown[0]!r}")
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold()) or name
