@@ -9,7 +9,8 @@ import numpy as np
 from stream_ranker.expohedron.arrays import Floats, Indices
 from stream_ranker.expohedron.jit import kernel
 
-_RUN = 32
+# Unsigned, to spare Numba's test for a negative index at every access.
+_ONE, _RUN = np.uint64(1), np.uint64(32)
 
 
 @kernel
@@ -26,31 +27,29 @@ def descending(values: Floats) -> Indices:
 @kernel
 def sort_together(keys: Floats, items: Indices, spare_keys: Floats, spare_items: Indices) -> None:
     """Sort `keys` in place, largest first, and move `items` with them. O(n log n) at worst."""
-    n = len(keys)
-    for start in range(0, n, _RUN):
-        for unsorted in range(start + 1, min(start + _RUN, n)):
+    n = np.uint64(len(keys))
+    for unsorted in range(_ONE, n):
+        if keys[unsorted - _ONE] < keys[unsorted]:
             key, item, slot = keys[unsorted], items[unsorted], unsorted
-            while slot > start and keys[slot - 1] < key:
-                keys[slot], items[slot] = keys[slot - 1], items[slot - 1]
-                slot -= 1
+            while slot % _RUN and keys[slot - _ONE] < key:
+                keys[slot], items[slot] = keys[slot - _ONE], items[slot - _ONE]
+                slot -= _ONE
             keys[slot], items[slot] = key, item
 
     width = _RUN
     while width < n:
-        for middle in range(width, n, 2 * width):
+        for middle in range(width, n, width + width):
             # Only the part of the left run that overlaps the right run has to move.
-            slot, waiting = middle, 0
-            while slot > middle - width and keys[slot - 1] < keys[middle]:
-                slot -= 1
-                spare_keys[waiting], spare_items[waiting] = keys[slot], items[slot]
-                waiting += 1
+            slot = middle
+            while slot > middle - width and keys[slot - _ONE] < keys[middle]:
+                slot -= _ONE
+                spare_keys[slot], spare_items[slot] = keys[slot], items[slot]
             right, end = middle, min(middle + width, n)
-            while waiting:
-                if right < end and keys[right] > spare_keys[waiting - 1]:
+            for left in range(slot, middle):
+                key = spare_keys[left]
+                while right < end and keys[right] > key:
                     keys[slot], items[slot] = keys[right], items[right]
-                    right += 1
-                else:
-                    waiting -= 1
-                    keys[slot], items[slot] = spare_keys[waiting], spare_items[waiting]
-                slot += 1
-        width *= 2
+                    slot, right = slot + _ONE, right + _ONE
+                keys[slot], items[slot] = key, spare_items[left]
+                slot += _ONE
+        width += width
