@@ -7,6 +7,7 @@ import click
 from stream_ranker import __version__
 from stream_ranker.worker.config import SettingError, WorkerError
 
+from .plan import plan
 from .replay import replay
 
 __all__ = ["main"]
@@ -18,16 +19,16 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except SettingError as error:
+            raise click.UsageError(str(error)) from None
         except WorkerError as error:
-            failure = click.ClickException(str(error))
-            failure.exit_code = 2 if isinstance(error, SettingError) else 1
-            raise failure from None
+            raise click.ClickException(str(error)) from None
 
 
 @click.group(
     "stream-ranker",
     cls=_Commands,
-    commands=[replay],
+    commands=[plan, replay],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stream-ranker")

@@ -1,17 +1,20 @@
 """`stream-ranker replay`."""
 
 import sys
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 import click
 
-from . import catalog
+from . import catalog, fileio
 from .settings import Settings, command
+
+_LINES_PER_COMMIT = 10_000
 
 
 @command(catalog.POLICY, catalog.LIMITS, catalog.CACHE)
-@click.argument("file", type=click.File("rb"))
-def replay(settings: Settings, file: BinaryIO) -> None:
+@fileio.text_file
+def replay(settings: Settings, file: BinaryIO, encoding: str | None) -> None:
     """Run the engine over a file of events, with no Kafka.
 
     FILE ('-' is standard input) holds JSON Lines: messages with "type": "relevance" or
@@ -21,24 +24,39 @@ def replay(settings: Settings, file: BinaryIO) -> None:
     import msgspec
 
     from stream_ranker.engine import Engine, Impression, InvalidMessage, PlanCache, decode_event
+    from stream_ranker.files.text import decoded, lines, undecoded
 
     limits = settings.limits()
     cache = PlanCache(settings.config().plan_cache_bytes)
     engine = Engine(settings.policy(), limits=limits, cache=cache)
-    output, failed = sys.stdout.buffer, False
-    for number, line in enumerate(file, start=1):
-        if not line.strip():
-            continue
-        try:
-            event = decode_event(line, limits)
-            if isinstance(event, Impression):
-                if event.impression_id is None:
-                    event.impression_id = number
-                output.write(msgspec.json.encode(engine.rank(event)) + b"\n")
-            else:
-                engine.update(event)
-        except InvalidMessage as error:
-            click.echo(f"line {number}: {error}", err=True)
-            failed = True
-    output.flush()
-    sys.exit(failed)
+
+    def handle(line: str, number: int) -> None:
+        event = decode_event(line.encode(errors="surrogatepass"), limits)
+        if isinstance(event, Impression):
+            if event.impression_id is None:
+                event.impression_id = number
+            sys.stdout.buffer.write(msgspec.json.encode(engine.rank(event)) + b"\n")
+        else:
+            engine.update(event)
+
+    failed = False
+    with fileio.plain_failures():
+        pieces = _flushing(decoded(file, encoding))
+        for number, line in enumerate(lines(pieces, limits.max_message_bytes), start=1):
+            try:
+                if line.strip() or len(line) > limits.max_message_bytes:
+                    handle(line, number)
+            except InvalidMessage as error:
+                sys.stdout.flush()  # keeps the two streams in order where they are one
+                click.echo(f"line {number}: {undecoded(line) or error}", err=True)
+                failed = True
+            if number % _LINES_PER_COMMIT == 0:
+                engine.commit()  # or its journal would remember every query that ever came
+    sys.exit(int(failed))
+
+
+def _flushing(pieces: Iterable[str]) -> Iterator[str]:
+    """Flush before each read, which may wait for a caller that waits for its answer."""
+    for piece in pieces:
+        yield piece
+        sys.stdout.flush()

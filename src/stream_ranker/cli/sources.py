@@ -41,14 +41,8 @@ def from_environment(settings: Iterable[Setting]) -> Layer:
 
 def from_file(path: Path) -> Layer:
     """All of the file is checked for unknown keys, so that one file can serve every command."""
-    try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise SettingError(f"--config: cannot read {path}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise SettingError(f"--config: {path} is not valid TOML: {error}") from None
     layer: Layer = {}
-    for key, value in document.items():
+    for key, value in _read_toml(path).items():
         name = key.replace("-", "_")
         if name not in ALL:
             close = difflib.get_close_matches(name.lower(), ALL, n=1)
@@ -77,6 +71,24 @@ def pairs(texts: Iterable[str], origin: str) -> dict[str, str]:
             raise SettingError(f"{origin} takes KEY=VALUE, such as security.protocol=SASL_SSL")
         found[key.strip()] = value
     return found
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    from stream_ranker.files.text import decoded, has_undecoded  # --help must not wait for it
+
+    try:
+        with path.open("rb") as stream:
+            text = "".join(decoded(stream))
+        document = tomllib.loads(text)
+    except OSError as error:
+        raise SettingError(f"--config: cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise SettingError(f"--config: {path} is not valid TOML: {error}") from None
+    # A comment may be in any code page. A value is not shown, as it may be a secret.
+    for key, value in _flattened(document):
+        if has_undecoded(key + value):
+            raise SettingError(f"--config: {key!r} in {path} is not UTF-8: save the file as UTF-8")
+    return document
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -9,7 +9,7 @@ class FileError(ValueError):
         self.cause, self.line, self.file = cause, line, file
 
     def __str__(self) -> str:
-        place = ", ".join(filter(None, [self.file, self.line and f"line {self.line}"]))
+        place = ", ".join(filter(None, [self.file, f"line {self.line}" if self.line else None]))
         return printable(f"{place}: {self.cause}" if place else self.cause)
 
 

@@ -75,14 +75,6 @@ def lines(pieces: Iterable[str], longest: int) -> Iterator[str]:
         yield _trimmed(start, longest)
 
 
-def check_encoding(name: str) -> None:
-    """Raise LookupError unless `name` is a text encoding."""
-    try:
-        b"a".decode(name, "ignore")
-    except ValueError:
-        raise LookupError(name) from None
-
-
 def undecoded(text: str) -> str | None:
     """If `text` holds bytes that did not decode, a cause that shows them and gives the fix."""
     if text.isascii() or not (found := _UNDECODED.search(text)):
@@ -112,10 +104,9 @@ def _codec(start: bytes, encoding: str | None) -> str:
     for magic, finding in _NOT_TEXT.items():
         if start.startswith(magic):
             raise FileError(f"this is not text but {finding}")
-    if encoding is not None:
-        check_encoding(encoding)
-        if codecs.lookup(encoding).name not in ("utf-16", "utf-32"):  # these leave the order open
-            return encoding
+    # The plain names of the wide encodings leave the byte order open.
+    if encoding and codecs.lookup(encoding).name not in ("utf-16", "utf-32"):
+        return encoding
     for pattern, codec in _WIDE.items():
         if re.match(pattern, start):
             return codec
