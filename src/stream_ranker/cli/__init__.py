@@ -7,8 +7,14 @@ import click
 from stream_ranker import __version__
 from stream_ranker.worker.config import SettingError, WorkerError
 
+from .demo import demo
+from .inspect import inspect
+from .load import load
 from .plan import plan
+from .repartition import repartition
 from .replay import replay
+from .run import run
+from .traffic import traffic
 
 __all__ = ["main"]
 
@@ -28,7 +34,7 @@ class _Commands(click.Group):
 @click.group(
     "stream-ranker",
     cls=_Commands,
-    commands=[plan, replay],
+    commands=[run, demo, inspect, repartition, traffic, plan, load, replay],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stream-ranker")

@@ -4,6 +4,9 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+import click
 
 from stream_ranker.worker.config import Config
 
@@ -82,6 +85,18 @@ _servers = _matching(r"[\w.:/\[\], -]+", "HOST:PORT, or several with commas")
 _callable = _matching(r"[\w.]+:[\w.]+", "module:function")
 _host = _matching(r"[\w.:-]+", "an address or host name")
 
+
+class _Seconds(click.FloatRange):
+    name = "N"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        seconds = super().convert(value, param, ctx)
+        if not math.isfinite(seconds):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return seconds
+
+
+SECONDS = _Seconds(0, min_open=True)
 SWITCH, PAIRS = "", "KEY=VALUE"  # the metavars that mark a flag and a repeatable mapping
 
 # fmt: off

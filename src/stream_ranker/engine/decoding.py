@@ -80,6 +80,8 @@ def _identified(message: M, key: bytes | None, limits: Limits) -> M:
     message.query_id = limits.checked_id(
         key_text(key) if query_id is None else query_id, "query_id"
     )
+    if type(message) is Impression and (given := message.impression_id) is not None:
+        message.impression_id = None if given == "" else limits.checked_id(given, "impression_id")
     return message
 
 

@@ -70,7 +70,7 @@ class Engine:
         query = self._planned.get(query_id := str(impression.query_id))
         if query is None or impression.query_id is None:
             query_id = self._limits.checked_id(impression.query_id, "query_id")
-        impression_id = self._limits.checked_id(impression.impression_id, "impression_id")
+        impression_id = "" if impression.impression_id is None else str(impression.impression_id)
 
         if impression.items is not None:
             self._apply_inline(query_id, impression_id, impression, room)

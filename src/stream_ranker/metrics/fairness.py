@@ -1,0 +1,76 @@
+"""Choosing which queries the fairness metrics look at, for a bounded cost."""
+
+import heapq
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stream_ranker.engine import Activity, Standing
+
+from .instruments import Metrics
+
+SWEEP_SECONDS = 1.0
+SAMPLED = 500  # queries observed in the histograms, per sweep
+NAMED = 10  # queries with series of their own: this many worst, and this many busiest
+IDLE_SECONDS = 300.0  # a named query loses its series after this long without an impression
+HALF_LIFE_SECONDS = 30.0  # of the count that makes a query busy
+
+
+@dataclass(slots=True)
+class _Candidate:
+    load: float
+    debt: float
+    served_at: float
+
+
+class FairnessWatch:
+    """Fed with committed activity. `watched` is replaced whole, so another thread may read it."""
+
+    def __init__(self, metrics: Metrics, standing: Callable[[str], Standing | None]) -> None:
+        self.watched: dict[str, Standing] = {}
+        self._metrics = metrics
+        self._standing = standing
+        self._served: dict[str, int] = {}
+        self._debt: dict[str, float] = {}
+        self._candidates: dict[str, _Candidate] = {}
+        self._swept_at = 0.0
+        self._random = random.Random(0)
+
+    def note(self, activity: Activity) -> None:
+        served = self._served
+        for query_id, count in activity.served.items():
+            served[query_id] = served.get(query_id, 0) + count
+        self._debt.update(activity.debt)
+
+    def sweep(self, now: float) -> None:
+        """Observe and name queries, if it is time. Call it with no uncommitted work."""
+        if now - self._swept_at < SWEEP_SECONDS:
+            return
+        for query_id in self._random.sample(list(self._served), min(SAMPLED, len(self._served))):
+            if standing := self._standing(query_id):
+                self._metrics.observe(standing)
+        self._nominate(now)
+        self._served, self._debt, self._swept_at = {}, {}, now
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the named queries again, dropping those deleted or owned elsewhere by now."""
+        found = {query_id: self._standing(query_id) for query_id in self._candidates}
+        self.watched = {query_id: standing for query_id, standing in found.items() if standing}
+        self._candidates = {query_id: self._candidates[query_id] for query_id in self.watched}
+
+    def _nominate(self, now: float) -> None:
+        served, debt, pool = self._served, self._debt, self._candidates
+        decay = 0.5 ** ((now - self._swept_at) / HALF_LIFE_SECONDS)
+        for candidate in pool.values():
+            candidate.load *= decay
+        busiest = heapq.nlargest(NAMED, served, served.__getitem__)
+        worst = heapq.nlargest(NAMED, debt, debt.__getitem__)
+        for query_id in {*busiest, *worst, *(query_id for query_id in pool if query_id in served)}:
+            load = pool[query_id].load if query_id in pool else 0.0
+            pool[query_id] = _Candidate(load + served[query_id], debt[query_id], now)
+
+        recent = sorted(q for q in pool if now - pool[q].served_at < IDLE_SECONDS)
+        busiest = heapq.nlargest(NAMED, recent, lambda query_id: pool[query_id].load)
+        worst = heapq.nlargest(NAMED, recent, lambda query_id: pool[query_id].debt)
+        self._candidates = {query_id: pool[query_id] for query_id in busiest + worst}

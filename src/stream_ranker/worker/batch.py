@@ -1,0 +1,167 @@
+"""One transaction's worth of records: each becomes a ranking, state, a forward or a dead letter."""
+
+import time
+from typing import Any
+
+import msgspec
+from confluent_kafka import TopicPartition
+
+from stream_ranker.engine import InvalidMessage, Limits, Reason, decode_impression, decode_update
+from stream_ranker.metrics import Tally
+
+from . import log, routing
+from .config import Config, WorkerError
+from .dead_letters import dead_letter
+from .health import Stopped
+from .lane import Lane, Record
+from .partition import Partition
+from .routing import Headers, Origin
+from .transaction import Transactions
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Batch:
+    def __init__(self, output: Transactions, config: Config, limits: Limits) -> None:
+        self.tally = Tally()
+        self.partitions: list[Partition] = []
+        self.state_ends: dict[int, int] = {}
+        self._output = output
+        self._config = config
+        self._limits = limits
+        self._rankings = config.rankings_topic
+        self._ranking_room = output.room[config.rankings_topic]
+        output.begin()
+
+    def drain(self, partition: Partition, deadline: float) -> bool:
+        """Handle the partition's due records. False if the deadline came first."""
+        self.partitions.append(partition)
+        clock = time.monotonic
+        while run := partition.next_run():
+            lane, count = run
+            records = lane.records
+            for _ in range(count):
+                if not self._handle(partition, lane, records[0]):
+                    break
+                records.popleft()
+                # After every record: one large plan takes as long as thousands of rankings.
+                if clock() > deadline:
+                    return False
+        return True
+
+    def commit(self, lanes: list[Lane], membership: object) -> None:
+        """Write the changed state and these lanes' offsets, and commit. Raises Aborted."""
+        send, topic = self._output.send, self._config.state_topic
+        for partition in self.partitions:
+            if changes := partition.engine.changes():
+                last_key, last_value = changes.pop()
+                for key, value in changes:
+                    send(topic, value, key, partition.number)
+                send(topic, last_value, last_key, partition.number, None, self._on_last_state)
+        stamp = self._output.layout.stamp
+        offsets = [TopicPartition(*lane.place, lane.next_offset, stamp) for lane in lanes]
+        self._output.commit(offsets, membership)
+
+    def _on_last_state(self, error: object, record: Any) -> None:
+        if error is None and (offset := record.offset()) is not None:
+            self.state_ends[record.partition()] = offset + 1
+
+    def _handle(self, partition: Partition, lane: Lane, record: Record) -> bool:
+        """False if the record has to wait, and nothing was done."""
+        headers: Headers = []
+        origin = None
+        try:
+            if lane.kind:
+                headers = routing.headers_of(record)
+            else:
+                headers, origin = routing.unwrap(record)
+            if (origin.kind if origin else lane.kind) == "impression":
+                return self._rank(partition, lane, record, headers, origin)
+            update = decode_update(record.value(), record.key(), self._limits)
+            query_id = str(update.query_id)
+            if query_id in partition.engine or (home := self._home(query_id)) == partition.number:
+                partition.engine.update(update)
+            else:
+                self._forward(
+                    record, headers, origin or routing.origin_of(record, "relevance"), home
+                )
+        except InvalidMessage as refusal:
+            self._refuse(record, headers, origin, refusal)
+        except (Stopped, WorkerError):
+            raise
+        except Exception as bug:  # or this record would stop every worker that gets it
+            if log.due("internal error"):
+                log.error("a record hit a fault in stream-ranker: please report it", trace=True)
+            cause = f"stream-ranker failed on this record: {type(bug).__name__}: {bug}"
+            self._refuse(record, headers, origin, InvalidMessage(Reason.INTERNAL_ERROR, cause))
+        return True
+
+    def _rank(
+        self,
+        partition: Partition,
+        lane: Lane,
+        record: Record,
+        headers: Headers,
+        origin: Origin | None,
+    ) -> bool:
+        impression = decode_impression(record.value(), record.key(), self._limits)
+        query_id, engine = str(impression.query_id), partition.engine
+        if query_id not in engine:
+            if (home := self._home(query_id)) != partition.number:
+                self._forward(
+                    record, headers, origin or routing.origin_of(record, "impression"), home
+                )
+                return True
+            if impression.items is None and partition.inbox.defer(lane):
+                return False
+        if impression.impression_id is None:
+            source = origin or routing.origin_of(record, "impression")
+            impression.impression_id = f"{source.topic}-{source.partition}-{source.offset}"
+
+        room = self._ranking_room - routing.size_of(headers) if headers else self._ranking_room
+        ranking = engine.rank(impression, room)
+        self._output.send(self._rankings, _encode(ranking), query_id.encode(), -1, headers)
+        self.tally.timestamps.append(origin.timestamp if origin else record.timestamp()[1])
+        if ranking.sequence is None:
+            self.tally.unknown += 1
+        return True
+
+    def _home(self, query_id: str) -> int:
+        return routing.home(query_id, self._output.layout.partitions)
+
+    def _forward(self, record: Record, headers: Headers, origin: Origin, home: int) -> None:
+        topic, headers = self._config.reroute_topic, routing.wrap(headers, origin)
+        if routing.size_of(headers, record.key(), record.value()) > self._output.room[topic]:
+            cause = (
+                f"the record is off its home partition, and exceeds max.message.bytes of {topic}"
+            )
+            raise InvalidMessage(Reason.TOO_LARGE, cause)
+        self._output.send(topic, record.value(), record.key(), home, headers)
+        self.tally.rerouted += 1
+        if self.tally.rerouted == 1 and log.due("reroute", every=float("inf")):
+            log.warning(
+                "records arrive off their query's partition and are rerouted; to save the hop, key "
+                "them by query id and partition as Java does (partitioner=murmur2_random)",
+                topic=origin.topic,
+            )
+
+    def _refuse(
+        self, record: Record, headers: Headers, origin: Origin | None, refusal: InvalidMessage
+    ) -> None:
+        topic = self._config.dead_letters
+        origin = origin or routing.origin_of(record, "impression")
+        room = self._output.room[topic]
+        key, value, headers = dead_letter(
+            record.key(), record.value(), headers, origin, refusal, room
+        )
+        self._output.send(topic, value, key, -1, headers)
+        self.tally.dead_letters[refusal.reason] += 1
+        if log.due("dead letter", refusal.reason):
+            log.warning(
+                "records are going to the dead-letter topic; this is one of them",
+                reason=refusal.reason,
+                cause=str(refusal),
+                topic=origin.topic,
+                partition=origin.partition,
+                offset=origin.offset,
+            )

@@ -1,0 +1,87 @@
+"""Watching the cluster from the side: is it there, has it changed, and how far behind are we?"""
+
+import threading
+
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
+
+from . import log, offsets, topics
+from .assignment import Assignment
+from .clients import Clients
+from .config import WorkerError
+from .health import Health
+
+_INTERVAL_SECONDS = 1.0
+_MISSING_IN_A_ROW = 10  # a broker that has just started may not know every topic yet
+
+
+class Monitor(threading.Thread):
+    """A thread of its own, since the loop may be waiting on the very broker that is gone."""
+
+    def __init__(
+        self,
+        clients: Clients,
+        admin: AdminClient,
+        layout: topics.Layout,
+        assignment: Assignment,
+        health: Health,
+    ) -> None:
+        super().__init__(name="monitor", daemon=True)
+        self._clients, self._admin = clients, admin
+        self._layout, self._assignment, self._health = layout, assignment, health
+        self._stopped = threading.Event()
+        self._missing = 0
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def run(self) -> None:
+        try:
+            while not self._stopped.wait(_INTERVAL_SECONDS):
+                self._admin.poll(0)  # serves logs, errors and token refresh
+                try:
+                    self._check_topics()
+                except KafkaException:
+                    note_unreachable(self._health, self._clients.unreachable(self._admin))
+                else:
+                    note_reachable(self._health)
+                    self._measure_lag()
+        except Exception as error:
+            self._health.fail(error)
+
+    def _check_topics(self) -> None:
+        config = self._clients.config
+        wanted = {*config.inputs, *config.outputs}
+        counts = topics.partition_counts(self._admin, wanted)
+        self._missing = self._missing + 1 if counts.keys() != wanted else 0
+        if self._missing >= _MISSING_IN_A_ROW:
+            gone = ", ".join(sorted(wanted - counts.keys()))
+            raise WorkerError(f"deleted while the worker ran: {gone}; a restart creates it, empty")
+        for topic in (*config.inputs, config.state_topic):
+            if (count := counts.get(topic)) not in (None, self._layout.partitions):
+                raise WorkerError(
+                    f"the partition count of {topic} changed from {self._layout.partitions} to "
+                    f"{count}: give the inputs, reroute and state one count, {topics.REPARTITION}"
+                )
+
+    def _measure_lag(self) -> None:
+        owned = self._assignment.owned.values()
+        lanes = [lane for partition in owned for lane in partition.inbox.lanes]
+        try:
+            ends = offsets.readable_ends(self._admin, [lane.place for lane in lanes])
+        except KafkaException:
+            return  # a leader is moving: the last figures stand
+        for lane in lanes:
+            lane.readable_end = ends[lane.place]
+
+
+def note_unreachable(health: Health, why: str) -> None:
+    if log.due("unreachable", every=15) or not health.unreachable:
+        log.warning("not ready, and trying again", cause=why)
+    health.unreachable = why
+
+
+def note_reachable(health: Health) -> None:
+    if health.unreachable:
+        log.info("Kafka answers again")
+    health.unreachable = None

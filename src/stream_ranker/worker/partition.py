@@ -1,0 +1,62 @@
+"""Partition N of every input, with the state of its queries."""
+
+from enum import Enum
+
+from stream_ranker.engine import Engine
+
+from .inbox import Inbox
+from .lane import Lane
+
+
+class Phase(Enum):
+    PARKED = "not owned; the state is kept for a while in case it comes back"
+    RESTORING = "the restorer has the store, and the inputs are paused"
+    PRIMING = "applying or forwarding the relevance that precedes its first impression"
+    SERVING = "handling all input"
+
+
+_NEXT = {
+    Phase.PARKED: {Phase.RESTORING},
+    Phase.RESTORING: {Phase.PRIMING, Phase.PARKED},
+    Phase.PRIMING: {Phase.SERVING, Phase.PARKED},
+    Phase.SERVING: {Phase.PARKED},
+}
+
+
+class Partition:
+    """Between transactions, the store holds exactly the committed state below `state_offset`."""
+
+    def __init__(self, number: int, engine: Engine) -> None:
+        self.number = number
+        self.engine = engine
+        self.state_offset = 0
+        self.plans_outdated = False  # the store has loaded records since they were made
+        self.inbox = Inbox([])
+        self.phase = Phase.PARKED
+        self.since = 0.0
+
+    @property
+    def active(self) -> bool:
+        return self.phase in (Phase.PRIMING, Phase.SERVING)
+
+    def enter(self, phase: Phase, now: float, lanes: list[Lane] | None = None) -> None:
+        if phase not in _NEXT[self.phase]:
+            raise RuntimeError(f"partition {self.number}: {self.phase.name} to {phase.name}")
+        if phase is Phase.SERVING:
+            self.inbox.forget_ends()  # what was forwarded while priming comes first
+        else:
+            self.inbox = Inbox(lanes or [])
+        self.phase, self.since = phase, now
+
+    def next_run(self) -> tuple[Lane, int] | None:
+        run = self.inbox.next_run()
+        if self.phase is Phase.PRIMING and run and run[0].kind != "relevance":
+            return None
+        return run
+
+    def is_primed(self) -> bool:
+        relevance = self.inbox.lanes[0]
+        if not relevance.has_unhandled(relevance.backlog_end):
+            return True
+        run = self.inbox.next_run()
+        return run is not None and run[0] is not relevance

@@ -1,0 +1,64 @@
+"""A query's home partition, and the header that a record carries on its way there."""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+from confluent_kafka import Message, murmur2
+
+from stream_ranker.engine import InvalidMessage, Reason
+
+Headers = list[tuple[str, Any]]
+Kind = Literal["relevance", "impression"]
+
+ORIGIN_HEADER = "stream-ranker-origin"
+_HEADER_OVERHEAD = 10  # two lengths, as varints
+_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+
+
+class Origin(msgspec.Struct):
+    """Where a producer put a record. It names the record in default ids and in dead letters."""
+
+    kind: Kind
+    topic: Annotated[str, msgspec.Meta(max_length=249)]
+    partition: _Int64
+    offset: _Int64
+    timestamp: _Int64
+
+
+def home(query_id: str, partitions: int) -> int:
+    """The partition that Java's default partitioner gives this id as a key."""
+    return murmur2(query_id.encode(), partitions)
+
+
+def origin_of(record: Any, kind: Kind) -> Origin:
+    return Origin(kind, record.topic(), record.partition(), record.offset(), record.timestamp()[1])
+
+
+def headers_of(record: Any) -> Headers:
+    try:
+        return record.headers() or []
+    except (UnicodeDecodeError, SystemError):
+        raise InvalidMessage(Reason.INVALID_FIELD, "a header's name is not UTF-8") from None
+
+
+def wrap(headers: Headers, origin: Origin) -> Headers:
+    return [*headers, (ORIGIN_HEADER, msgspec.json.encode(origin))]
+
+
+def unwrap(record: Message) -> tuple[Headers, Origin]:
+    """A forwarded record's own headers, and its origin."""
+    headers = headers_of(record)
+    try:
+        if headers and headers[-1][0] == ORIGIN_HEADER:
+            return headers[:-1], msgspec.json.decode(headers[-1][1] or b"", type=Origin)
+    except (ValueError, RecursionError):
+        pass
+    raise InvalidMessage(Reason.INVALID_FIELD, "only workers may write to the reroute topic")
+
+
+def size_of(headers: Headers, *parts: bytes | None) -> int:
+    """What these headers, with a key and a value, add to a record."""
+    size = sum(len(part) for part in parts if part)
+    for name, value in headers:
+        size += _HEADER_OVERHEAD + len(name.encode()) + len(value or b"")
+    return size
