@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_ranker.expohedron.arrays import Floats, as_exposure, as_scores, as_vector
@@ -40,12 +41,12 @@ class Front:
     @property
     def ndcg(self) -> Floats:
         """The nDCG at each breakpoint, rising to 1."""
-        return 1 - self._curve[1]  # type: ignore[no-any-return]
+        return 1 - self._curve[1, :]
 
     @property
     def unfairness(self) -> Floats:
         """The normalized unfairness at each breakpoint, rising from 0."""
-        return self._curve[2] ** 0.5  # type: ignore[no-any-return]
+        return np.sqrt(self._curve[2, :])
 
     def at_min_ndcg(self, min_ndcg: float) -> Floats:
         """The fairest point whose nDCG is at least `min_ndcg`."""

@@ -4,13 +4,16 @@ The decomposition sorts almost the same keys at every step. Numba's `argsort` ga
 that, allocates at each call, and takes seconds to compile.
 """
 
+from typing import Any
+
 import numpy as np
 
 from stream_ranker.expohedron.arrays import Floats, Indices
 from stream_ranker.expohedron.jit import kernel
 
 # Unsigned, to spare Numba's test for a negative index at every access.
-_ONE, _RUN = np.uint64(1), np.uint64(32)
+_ONE: Any = np.uint64(1)
+_RUN: Any = np.uint64(32)
 
 
 @kernel
@@ -26,8 +29,11 @@ def descending(values: Floats) -> Indices:
 
 @kernel
 def sort_together(keys: Floats, items: Indices, spare_keys: Floats, spare_items: Indices) -> None:
-    """Sort `keys` in place, largest first, and move `items` with them. O(n log n) at worst."""
-    n = np.uint64(len(keys))
+    """Sort `keys` in place, largest first, and move `items` with them.
+
+    Insertion sorts short runs, which are then merged. The spare arrays must be as long as `keys`.
+    """
+    n: Any = np.uint64(len(keys))
     for unsorted in range(_ONE, n):
         if keys[unsorted - _ONE] < keys[unsorted]:
             key, item, slot = keys[unsorted], items[unsorted], unsorted

@@ -49,7 +49,7 @@ def _spell(weights: Floats, start: int, count: int) -> tuple[NDArray[np.int32], 
         total += weight / scale
     strides = np.empty(m)
     for letter in range(m):
-        strides[letter] = total / abs(weights[letter] / scale)
+        strides[letter] = total / abs(weights[letter] / scale)  # -0.0 too must never be due.
 
     # About t letters are due before time t. Find such a time at or just short of the start.
     counts = np.empty(m, np.int64)
@@ -67,6 +67,7 @@ def _spell(weights: Floats, start: int, count: int) -> tuple[NDArray[np.int32], 
         if index >= 0:
             word[index] = letter
         counts[letter] += 1
+        # A plain 0 would compile `_sink` a second time, for that constant.
         _sink(heap, due, np.int64(0), letter, (counts[letter] + 0.5) * strides[letter])
     return word, counts
 

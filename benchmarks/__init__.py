@@ -1,0 +1,1 @@
+"""Benchmarks, one command each. They are not part of the installed package."""

@@ -1,0 +1,1 @@
+"""The experiments of the Expohedron paper, and its baselines. See docs/experiments.md."""

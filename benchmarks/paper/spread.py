@@ -1,0 +1,58 @@
+"""The nDCG of single impressions, among methods that all deliver the same point."""
+
+import numpy as np
+
+from stream_ranker import expohedron
+
+from . import harness, matrices, serving
+from .harness import Floats
+
+DEPTH, MIN_NDCG, IMPRESSIONS = 10, 0.95, 10_000
+SHARES = np.geomspace(0.001, 1, 121)
+
+
+def run(relevance: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+    """Per method: mean nDCG, its 1st percentile, the final debt, and then nDCG at `SHARES`."""
+    exposure = expohedron.dcg(len(relevance), DEPTH)
+    point = serving.pareto_point(relevance, exposure, MIN_NDCG)
+    papers = expohedron.decompose(point, relevance, exposure, vertex="paper")
+    birkhoff = matrices.birkhoff(matrices.linear_program(relevance, point, exposure))
+    served = {
+        "stream-ranker": serving.balanced(serving.plan(relevance, exposure, MIN_NDCG), IMPRESSIONS),
+        "the paper's vertex": serving.balanced(papers, IMPRESSIONS),
+        "LP + BvN, sampled": serving.sampled(birkhoff, IMPRESSIONS, rng),
+    }
+    for gain in (1000, 1, 0.1):
+        pages = serving.controller(relevance, point, exposure, gain, IMPRESSIONS)
+        served[f"controller, gain {gain:,}"] = pages
+
+    results = {}
+    for name, pages in served.items():
+        ndcgs = serving.ndcgs(pages, relevance, exposure)
+        debt = serving.drift(pages, point, exposure)[-1] * IMPRESSIONS
+        summary = [ndcgs.mean(), np.quantile(ndcgs, 0.01), debt]
+        results[name] = np.concatenate([summary, np.quantile(ndcgs, SHARES)])
+    return results
+
+
+def main() -> None:
+    options = harness.start(__doc__, queries=150, files=True, plot=True)
+    rng, columns = np.random.default_rng(0), []
+    labels = "percentile of impressions, worst first", "nDCG, mean over queries"
+    with harness.panels(options.plot, list(options.data), *labels) as row:
+        for axes, queries in zip(row, options.data.values(), strict=True):
+            results = harness.stack(run(relevance, rng) for relevance in queries)
+            columns.append({})
+            for name, found in results.items():
+                mean, worst, debt, *curve = found.mean(axis=0)
+                axes.semilogx(100 * SHARES, curve, label=name)
+                columns[-1][name] = f"{mean:.3f}; {worst:.3f}; {debt:.2f}"
+            axes.xaxis.set_major_formatter("{x:g}")
+    harness.print_table(
+        ["mean nDCG; 1st percentile; debt", *options.data],
+        ([name, *cells] for name, cells in harness.stack(columns).items()),
+    )
+
+
+if __name__ == "__main__":
+    main()
