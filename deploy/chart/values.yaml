@@ -135,14 +135,26 @@ strimzi:
   # The name of the Kafka resource, and its namespace if that is not the release's.
   cluster: ""
   namespace: ""
-  # Switch off a topic that something else manages. config is laid over the chart's own.
+  # Switch off a topic that something else manages. Each config starts as the worker would create it.
   topics:
-    impressions: {enabled: true, config: {}}
-    relevance: {enabled: true, config: {}}
-    rankings: {enabled: true, config: {}}
-    deadLetters: {enabled: true, config: {}}
-    reroute: {enabled: true, config: {}}
-    state: {enabled: true, config: {}}
+    impressions:
+      enabled: true
+      config: {cleanup.policy: delete}
+    relevance:
+      enabled: true
+      config: {cleanup.policy: delete}
+    rankings:
+      enabled: true
+      config: {cleanup.policy: delete}
+    deadLetters:
+      enabled: true
+      config: {cleanup.policy: delete, max.message.bytes: 4194304}
+    reroute:
+      enabled: true
+      config: {cleanup.policy: delete, max.message.bytes: 4194304}
+    state:
+      enabled: true
+      config: {cleanup.policy: compact, max.message.bytes: 4194304, segment.bytes: 67108864}
 
 serviceAccount:
   create: true

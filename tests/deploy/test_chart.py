@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 import stream_ranker
+from stream_ranker.cli.catalog import ALL
 from tests.deploy.tools import CHART, Release, attempt, run, template_arguments
 
 EVERYTHING = Path(__file__).with_name("everything.yaml")
@@ -99,6 +100,17 @@ def test_settings_keep_their_types_and_text():
     assert json.dumps(config["kafka"], sort_keys=True) == json.dumps(properties, sort_keys=True)
 
 
+def test_a_decimal_can_be_given_with_set():
+    flag = "--set=settings.min_ndcg=0.9"  # Helm passes this as text, which the worker reads.
+    assert 'min_ndcg = "0.9"' in run("helm", *template_arguments(), flag, input="")
+
+
+def test_the_schema_knows_every_setting_of_the_worker():
+    schema = json.loads((CHART / "values.schema.json").read_text())
+    set_by_the_chart = {"bootstrap_servers", "kafka", "kafka_file", "instance_id"}
+    assert set(schema["properties"]["settings"]["properties"]) == set(ALL) - set_by_the_chart
+
+
 def mounted_secrets(release):
     """Follow each property of the TOML file to the Secret and key that the pod finds there."""
     (mount,) = [m for m in release.container["volumeMounts"] if m["name"] == "kafka-secrets"]
@@ -134,6 +146,7 @@ def test_sasl_credentials_come_from_a_secret(tls, protocol):
 
 
 ALERT = "prometheusRule: {enabled: true, overrides: {%s}}"
+TOPIC = "strimzi: {enabled: true, cluster: main, topics: {%s}}"
 
 
 @pytest.mark.parametrize(
@@ -154,6 +167,8 @@ ALERT = "prometheusRule: {enabled: true, overrides: {%s}}"
         ("autoscaling: {enabled: true, minReplicas: 13}", "autoscaling.minReplicas"),
         ("{autoscaling: {enabled: true}, kafka: {sasl: {mechanism: OAUTHBEARER}}}", "your own"),
         ("strimzi: {enabled: true}", "strimzi.cluster"),
+        (TOPIC % "state: {config: {cleanup.policy: delete}}", "must keep cleanup.policy=compact"),
+        (TOPIC % "reroute: {config: {cleanup.policy: compact}}", "must keep cleanup.policy=delete"),
         (ALERT % "Typo: {enabled: false}", "no alert named Typo"),
         (ALERT % "StreamRankerDown: {threshold: 1}", "has no threshold"),
     ],

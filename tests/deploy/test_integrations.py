@@ -39,7 +39,7 @@ def test_the_rules_are_the_shared_ones_narrowed_to_the_release():
 def test_alerts_can_be_tuned_and_switched_off(tmp_path):
     tunable = [rule["alert"] for rule in alerts() if "# threshold" in rule["expr"]]
     overrides = {name: {"threshold": 2_000_000} for name in tunable} | {
-        "StreamRankerUnknownQueries": {"threshold": 0.8, "for": "1h", "severity": "info"},
+        "StreamRankerUnknownQueries": {"threshold": "0.8", "for": "1h", "severity": "info"},
         "StreamRankerSlowRestore": {"enabled": False},
     }
     options = {"alertLabels": {"team": "search"}, "runbookUrl": "https://wiki.example/ranker"}

@@ -12,7 +12,11 @@
 {{- range $role, $name := $names }}
 {{- $topic := get $.Values.strimzi.topics $role }}
 {{- if $topic.enabled }}
-{{- $config := dict "cleanup.policy" (eq $role "state" | ternary "compact" "delete") }}
+{{- /* Strimzi would apply this to a live topic, and Kafka would drop records before a worker objects. */}}
+{{- $needed := get (dict "state" "compact" "reroute" "delete" "deadLetters" "delete") $role }}
+{{- if and $needed (ne $needed (get $topic.config "cleanup.policy")) }}
+  {{- fail (printf "strimzi.topics.%s must keep cleanup.policy=%s, or records are lost" $role $needed) }}
+{{- end }}
 {{- /* Kafka allows names that Kubernetes does not. The hash keeps a_b apart from a-b. */}}
 {{- $resource := regexReplaceAll "[^a-z0-9]+" (lower $name) "-" | trunc 200 | trimAll "-" }}
 {{- if ne $resource $name }}
@@ -37,7 +41,7 @@ spec:
   replicas: {{ int . }}
   {{- end }}
   config:
-    {{- range $key, $value := mergeOverwrite $config $topic.config }}
+    {{- range $key, $value := $topic.config }}
     {{ quote $key }}: {{ toJson $value }}
     {{- end }}
 {{- end }}

@@ -13,7 +13,7 @@
     {{- if not (contains "# threshold" $expr) }}
       {{- fail (printf "prometheusRule.overrides: %s has no threshold" $rule.alert) }}
     {{- end }}
-    {{- $expr = regexReplaceAllLiteral `[0-9.]+ # threshold` $expr (printf "%s # threshold" (toJson $override.threshold)) }}
+    {{- $expr = regexReplaceAllLiteral `[0-9.]+ # threshold` $expr (printf "%s # threshold" (toJson $override.threshold | trimAll `"`)) }}
   {{- end }}
   {{- $_ := set $rule "expr" $expr }}
   {{- $_ := mergeOverwrite $rule (pick $override "for") }}

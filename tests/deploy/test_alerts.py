@@ -1,0 +1,159 @@
+"""The alert rules under promtool: each fault fires its alert alone, and health fires none."""
+
+import json
+import re
+
+import pytest
+
+from tests.deploy.tools import ALERTS, alerts, run
+from tests.support import ROOT
+
+MINUTES = 60
+JOB = 'namespace="search", job="stream-ranker"'
+LAG = 'consumer_lag{topic="impressions", partition="0"}'
+DEBT = 'query_exposure_debt{query_id="shoes"}'
+RANKED = 'impressions_total{status="ranked"}'
+UNKNOWN = 'impressions_total{status="unknown_query"}'
+COMMITTED = 'transactions_total{result="committed"}'
+ABORTED = 'transactions_total{result="aborted"}'
+DEAD = 'dead_letters_total{reason="invalid_json"}'
+EXPIRED = 'expired_offsets_total{topic="impressions"}'
+STARTED = "process_start_time_seconds"
+
+# A worker's series, each a function of the minute. None is no sample.
+HEALTHY = {
+    "up": lambda t: 1,
+    STARTED: lambda t: -86400,
+    "ready": lambda t: 1,
+    "restoring_partitions": lambda t: 0,
+    LAG: lambda t: 10 + t % 3 * 40,
+    DEBT: lambda t: 0.8,
+    RANKED: lambda t: 6000 * t,
+    UNKNOWN: lambda t: 1500 * t,
+    COMMITTED: lambda t: 600 * t,
+    ABORTED: lambda t: 0,
+    DEAD: lambda t: 0,
+    EXPIRED: lambda t: 0,
+}
+IDLE = dict.fromkeys([RANKED, UNKNOWN, COMMITTED], lambda t: 0)
+NOT_READY = IDLE | {"ready": lambda t: 0, LAG: lambda t: None}
+GONE = dict.fromkeys(HEALTHY, lambda t: None)
+UNREACHABLE = GONE | {"up": lambda t: 0}
+
+QUIET = {
+    "steady": {},
+    "idle, with markers left as lag": IDLE | {LAG: lambda t: 3},
+    "idle, but for one unknown query a minute": IDLE | {UNKNOWN: lambda t: t, LAG: lambda t: 0},
+    "a start that restores for 8 minutes, then drains a backlog": {
+        STARTED: lambda t: 0,
+        "ready": lambda t: int(t >= 10),
+        "restoring_partitions": lambda t: 6 if 2 <= t < 10 else 0,
+        COMMITTED: lambda t: 600 * max(t - 10, 0),
+        LAG: lambda t: None if t < 2 else min(6000 * t, max(100_000 - 4000 * t, 0)),
+    },
+    "a first start, with relevance loaded after 20 minutes": {
+        RANKED: lambda t: 6000 * max(t - 20, 0),
+        UNKNOWN: lambda t: 6000 * min(t, 20),
+    },
+    "a bulk re-scoring, sent in 10 minutes and drained in 30": {
+        LAG: lambda t: max(min(300_000 * (t - 10), 100_000 * (50 - t)), 0),
+        DEBT: lambda t: 4 if 10 <= t < 50 else 0.8,
+    },
+    "the largest query on its way to its bound": {DEBT: lambda t: 22.4 * (t / MINUTES) ** 0.5},
+    "one peak of debt": {DEBT: lambda t: 80 if t == 20 else 1},
+    "debt being repaid": {DEBT: lambda t: 500 - 5 * t},
+    "a rebalance that aborts a few": {ABORTED: lambda t: 5 * (t >= 20)},
+    "a restart that resets the counters": {
+        COMMITTED: lambda t: 600 * (t % 30),
+        RANKED: lambda t: 6000 * (t % 30),
+        UNKNOWN: lambda t: 1500 * (t % 30),
+    },
+    "errors of long ago": {DEAD: lambda t: 7, EXPIRED: lambda t: 7, ABORTED: lambda t: 7},
+}
+
+# The alert, what the first worker shows, and a minute by which the alert fires.
+FAULTS = [
+    ("ExposureDebtGrowing", {DEBT: lambda t: 4 * t}, 32),
+    ("LagGrowing", {LAG: lambda t: 500 * t + t % 2 * 900}, 25),
+    ("NoProgress", {COMMITTED: lambda t: 600 * min(t, 10), LAG: lambda t: 200}, 17),
+    ("WorkerNotReady", NOT_READY, 10),
+    ("WorkerNotReady", UNREACHABLE, 10),
+    ("WorkerNotReady", NOT_READY | {"up": lambda t: t % 2}, 10),
+    ("DeadLetters", {DEAD: lambda t: int(t >= 10)}, 11),
+    ("UnknownQueries", {UNKNOWN: lambda t: 60_000 * t}, 32),
+    ("TransactionsAborting", {ABORTED: lambda t: t}, 15),
+    ("SlowRestore", NOT_READY | {"restoring_partitions": lambda t: 3, LAG: lambda t: 200}, 10),
+    ("InputExpired", {EXPIRED: lambda t: int(t >= 10)}, 10),
+    ("InputExpired", {EXPIRED: lambda t: 1, STARTED: lambda t: 0}, 1),
+]
+
+
+def series(instance, changes):
+    for selector, value_at in (HEALTHY | changes).items():
+        name, _, labels = selector.rstrip("}").partition("{")
+        name = name if name in ("up", STARTED) else f"stream_ranker_{name}"
+        values = map(value_at, range(MINUTES + 1))
+        yield {
+            "series": f'{name}{{{JOB}, instance="{instance}", {labels}}}',
+            "values": " ".join("_" if value is None else str(value) for value in values),
+        }
+
+
+def check(folder, workers, minute, expected):
+    """Assert that, up to `minute`, exactly the `expected` alerts have fired."""
+    fired = f'group by (alertname) (last_over_time(ALERTS{{alertstate="firing"}}[{minute + 1}m]))'
+    samples = [{"labels": f'{{alertname="StreamRanker{name}"}}', "value": 1} for name in expected]
+    test = {
+        "interval": "1m",
+        "input_series": [s for n, worker in enumerate(workers) for s in series(f"w{n}", worker)],
+        "promql_expr_test": [{"expr": fired, "eval_time": f"{minute}m", "exp_samples": samples}],
+    }
+    unit_test(folder, test)
+
+
+def unit_test(folder, test):
+    path = folder / "test.json"
+    path.write_text(json.dumps({"rule_files": [str(ALERTS)], "tests": [test]}))
+    assert "SUCCESS" in run("promtool", "test", "rules", path)
+
+
+@pytest.mark.parametrize("scenario", QUIET)
+def test_healthy_workers_fire_nothing(scenario, tmp_path):
+    check(tmp_path, [QUIET[scenario]] * 2, MINUTES, [])
+
+
+@pytest.mark.parametrize(("alert", "fault", "minute"), FAULTS, ids=[f[0] for f in FAULTS])
+def test_a_fault_in_one_worker_fires_its_alert_alone(alert, fault, minute, tmp_path):
+    check(tmp_path, [fault, {}], minute, [alert])
+
+
+@pytest.mark.parametrize("fault", [NOT_READY, UNREACHABLE, GONE], ids=["unready", "down", "gone"])
+def test_losing_every_worker_fires_down(fault, tmp_path):
+    check(tmp_path, [fault] * 2, 5, ["Down"])
+
+
+def test_an_alert_says_what_happened(tmp_path):
+    (rule,) = [rule for rule in alerts() if rule["alert"] == "StreamRankerDeadLetters"]
+    labels = {"namespace": "search", "job": "stream-ranker", "reason": "invalid_json"}
+    description = "About 30 records were refused as invalid_json in 15 minutes."
+    alert = {
+        "exp_labels": labels | {"severity": "warning"},
+        "exp_annotations": rule["annotations"] | {"description": description},
+    }
+    test = {
+        "interval": "1m",
+        "input_series": list(series("w0", {DEAD: lambda t: 2 * t})),
+        "alert_rule_test": [
+            {"alertname": rule["alert"], "eval_time": "20m", "exp_alerts": [alert]}
+        ],
+    }
+    unit_test(tmp_path, test)
+
+
+def test_every_alert_has_a_scenario_and_a_runbook_entry():
+    names = {rule["alert"] for rule in alerts()}
+    assert names == {f"StreamRanker{fault[0]}" for fault in FAULTS} | {"StreamRankerDown"}
+    runbook = (ROOT / "docs/monitoring.md").read_text()
+    assert names == set(re.findall(r"^### (StreamRanker\w+)$", runbook, re.MULTILINE))
+    for rule in alerts():
+        assert rule["annotations"]["runbook"] == f"docs/monitoring.md#{rule['alert'].lower()}"

@@ -1,0 +1,145 @@
+"""The dashboard and the alerts in a real Prometheus that scrapes two workers on real Kafka."""
+
+import json
+import math
+import re
+from types import SimpleNamespace
+
+import pytest
+import yaml
+
+from tests.deploy.prometheus import Prometheus
+from tests.deploy.tools import COMPOSE, DASHBOARD, alerts, metric_names, panels, run
+from tests.kafka.harness import Stack, wait_for
+from tests.kafka.traffic import Traffic
+from tests.support import ROOT
+
+VARIABLES = {"$namespace": ".*", "$job": "stream-ranker", "$__rate_interval": "10m"}
+TARGETS = {
+    f"{panel['title']}/{target['refId']}": target["expr"]
+    for panel in panels()
+    for target in panel["targets"]
+}
+
+
+def expanded(expression):
+    return re.sub(r"\$\w+", lambda variable: VARIABLES[variable[0]], expression)
+
+
+def series_of(prometheus, worker):
+    selector = f'{{__name__=~"stream_ranker_.+", instance="127.0.0.1:{worker.port}"}}'
+    return [labels for labels, _ in prometheus.query(selector)]
+
+
+@pytest.fixture(scope="module")
+def live(bootstrap, tmp_path_factory):
+    """One worker serves alone, a second takes half its partitions, then both serve."""
+    folder = tmp_path_factory.mktemp("live")
+    with Stack(bootstrap, folder) as stack, Prometheus(folder) as prometheus:
+        first = stack.start()
+        prometheus.scrape([first])
+        wait_for(lambda: prometheus.values("up") == [1], "the first scrape")
+        traffic = Traffic(stack, queries=10).load()
+
+        def shown(name):
+            return prometheus.query(f"stream_ranker_{name}")
+
+        with traffic.flowing(rate=200):
+            wait_for(lambda: len(shown("query_exposure_debt")) == 10, "the first worker's queries")
+            wait_for(lambda: len(shown("consumer_lag")) == 3 * stack.partitions, "its lag")
+        before = series_of(prometheus, first)
+
+        second = stack.start()
+        prometheus.scrape([first, second])
+        halves = [stack.partitions / 2] * 2
+        settled = "stream_ranker_assigned_partitions and stream_ranker_ready == 1"
+        wait_for(lambda: prometheus.values(settled) == halves, "each to own half")
+        after = series_of(prometheus, first)
+
+        services = yaml.safe_load((COMPOSE / "compose.yaml").read_text())["services"]
+        sent = stack.run(*services["traffic"]["command"], "--seconds", 5)
+        assert sent.returncode == 0, sent.stderr
+        with traffic.flowing(rate=200):
+            busy = "rate(stream_ranker_exposure_debt_count[10m]) > 0"
+            wait_for(lambda: len(prometheus.query(busy)) == 2, "both to serve")
+        yield SimpleNamespace(
+            stack=stack, prometheus=prometheus, workers=[first, second], before=before, after=after
+        )
+
+
+def test_promtool_finds_no_fault_in_the_metrics(live):
+    for worker in live.workers:
+        text = worker.get("/metrics")[1]
+        assert "stream_ranker_query_exposure_debt{" in text
+        run("promtool", "check", "metrics", input=text)
+
+
+def test_every_panel_shows_numbers(live):
+    results = {name: live.prometheus.values(expanded(expr)) for name, expr in TARGETS.items()}
+    assert [name for name, got in results.items() if not got or any(map(math.isnan, got))] == []
+
+
+def test_the_first_row_says_that_exposure_is_on_target(live):
+    def shown(title):
+        (value,) = live.prometheus.values(expanded(TARGETS[f"{title}/A"]))
+        return value
+
+    assert 0 < shown("Exposure debt, p99") < 3
+    assert 0.9 < shown("Mean nDCG") < 1
+    assert shown("nDCG given up") == pytest.approx(1 - shown("Mean nDCG"), abs=0.01)
+
+
+def test_the_dashboard_offers_the_job(live):
+    variables = json.loads(DASHBOARD.read_text())["templating"]["list"]
+    (query,) = [variable["query"] for variable in variables if variable["name"] == "job"]
+    selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", expanded(query)).groups()
+    assert live.prometheus.api(f"label/{label}/values", **{"match[]": selector}) == [
+        "stream-ranker"
+    ]
+
+
+@pytest.mark.parametrize("rule", alerts(), ids=lambda rule: rule["alert"])
+def test_an_alert_reads_real_series_and_is_quiet(live, rule):
+    selectors = re.findall(r"\w+\{.*?\}", rule["expr"])
+    assert selectors
+    for selector in selectors:
+        wait_for(lambda selector=selector: live.prometheus.query(selector), selector, timeout=30)
+    # On a slow machine a worker can be caught between two transactions or two scrapes.
+    wait_for(lambda: not live.prometheus.query(rule["expr"]), "the alert to be quiet", timeout=30)
+
+
+def test_every_metric_is_documented(live):
+    exported = set(re.findall(r"# TYPE (stream_ranker_\w+)", live.workers[0].get("/metrics")[1]))
+    page = (ROOT / "docs/monitoring.md").read_text()
+    assert metric_names("\n".join(re.findall(r"^\| `stream_ranker_\w+", page, re.M))) == exported
+    assert metric_names(page) <= exported
+
+
+def test_a_revoked_partition_leaves_no_series(live):
+    homes = {r.key().decode(): r.partition() for r in live.stack.read(live.stack.relevance)}
+
+    def partitions(series):
+        by_lag = {int(labels["partition"]) for labels in series if "partition" in labels}
+        return by_lag, {homes[labels["query_id"]] for labels in series if "query_id" in labels}
+
+    members = live.stack.admin.describe_consumer_groups([live.stack.group])
+    (kept,) = [
+        {place.partition for place in member.assignment.topic_partitions}
+        for member in members[live.stack.group].result().members
+        if member.client_id.endswith("w0")
+    ]
+    everything = set(range(live.stack.partitions))
+    assert kept < everything
+    assert partitions(live.before) == (everything, everything)
+    assert partitions(live.after) == (kept, kept)
+    owners = live.prometheus.values("count by (topic, partition) (stream_ranker_consumer_lag)")
+    assert owners == [1] * 3 * live.stack.partitions
+
+
+def test_a_bad_record_raises_the_dead_letter_alert(live):
+    live.stack.produce(live.stack.impressions, [("shoes", b"{not json")])
+    raised = 'ALERTS{alertname="StreamRankerDeadLetters"}'
+    ((labels, _),) = wait_for(lambda: live.prometheus.query(raised), "the alert")
+    assert labels["reason"] == "invalid_json"
+    (group,) = live.prometheus.api("rules")["groups"]
+    assert {rule["health"] for rule in group["rules"]} == {"ok"}

@@ -1,0 +1,107 @@
+"""The rendered pod on real Kafka: not root, on a read-only install, among service links."""
+
+import re
+from pathlib import Path
+
+import pytest
+from confluent_kafka.admin import ConfigResource, ConfigSource, ResourceType
+from llvmlite.binding import get_host_cpu_name
+
+from tests.deploy.pod import Pod, build_image
+from tests.deploy.tools import Release
+from tests.kafka.traffic import Traffic
+from tests.support import free_port
+
+
+def service_links(service):
+    """The variables that Kubernetes gives every pod in the namespace of this Service."""
+    prefix, address = service.upper().replace("-", "_"), "127.0.0.1"
+    return {
+        f"{prefix}_SERVICE_HOST": address,
+        f"{prefix}_SERVICE_PORT": "9464",
+        f"{prefix}_SERVICE_PORT_METRICS": "9464",
+        f"{prefix}_PORT": f"tcp://{address}:9464",
+        f"{prefix}_PORT_9464_TCP": f"tcp://{address}:9464",
+        f"{prefix}_PORT_9464_TCP_PROTO": "tcp",
+        f"{prefix}_PORT_9464_TCP_PORT": "9464",
+        f"{prefix}_PORT_9464_TCP_ADDR": address,
+    }
+
+
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    return build_image(tmp_path_factory.mktemp("image"))
+
+
+@pytest.fixture
+def start(image, stack, tmp_path):
+    def start(values=None, stack=stack, **options):
+        values = {"kafka": {"bootstrapServers": stack.bootstrap}} | (values or {})
+        values["settings"] = {
+            "group_id": stack.group,
+            "impressions_topic": stack.impressions,
+            "relevance_topic": stack.relevance,
+            "rankings_topic": stack.rankings,
+            "partitions": stack.partitions,
+            "metrics_host": "127.0.0.1",
+            "metrics_port": free_port(),
+            "depth": 3,
+        }
+        release = Release(values)
+        pod = Pod(release, 0, image, tmp_path, **options)
+        stack.workers.append(pod)
+        for probe in ["startupProbe", "readinessProbe", "livenessProbe"]:
+            path = release.container[probe]["httpGet"]["path"]
+            pod.until(lambda path=path: pod.get(path)[0] == 200, probe)
+        return pod, release
+
+    return start
+
+
+def assert_serves(stack):
+    Traffic(stack, queries=5).load().send(50)
+    rankings = stack.read_json(stack.rankings, 50)
+    assert {(ranking["status"], len(ranking["ranking"])) for ranking in rankings} == {("ranked", 3)}
+
+
+def compiled_kernels(pod):
+    """A kernel that the image's cache lacks is compiled, and then saved in /tmp."""
+    return list((pod.folder / "tmp").rglob("*.nbc"))
+
+
+def test_the_pod_serves_without_compiling_and_stops_within_its_grace_period(start, stack):
+    # The chart turns service links off, but the worker must not depend on that.
+    links = {}
+    for service in ["stream-ranker", "stream-ranker-metrics", "stream-ranker-kafka"]:
+        links |= service_links(service)
+    pod, release = start(env=links)
+    assert_serves(stack)
+    assert compiled_kernels(pod) == []
+
+    process = Path(f"/proc/{pod.process.pid}")
+    assert re.search(r"Uid:\s+10001\s+10001", (process / "status").read_text())
+    mounts = [line.split() for line in (process / "mounts").read_text().splitlines()]
+    assert [mount[1] for mount in mounts if mount[3].startswith("rw")] == ["/tmp"]
+    assert {event["instance"] for event in pod.events() if "instance" in event} == {pod.name}
+
+    with Traffic(stack, queries=5).flowing():
+        pod.until(lambda: pod.metric("impressions_total") > 100, "traffic")
+        pod.process.terminate()
+        assert pod.wait_exit(release.pod["terminationGracePeriodSeconds"]) == 0
+
+
+def test_the_pod_compiles_for_a_cpu_that_the_cache_does_not_fit(start, stack):
+    pod, _ = start({"extraEnv": [{"name": "NUMBA_CPU_NAME", "value": get_host_cpu_name()}]})
+    assert_serves(stack)
+    assert compiled_kernels(pod)
+
+
+def test_strimzi_would_create_the_topics_that_the_worker_does(start, stack):
+    _, release = start({"strimzi": {"enabled": True, "cluster": "main"}})
+    specs = {topic["spec"]["topicName"]: topic["spec"] for topic in release.all("KafkaTopic")}
+    assert set(specs) == set(stack.topics)
+    resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in stack.topics]
+    for resource, answer in stack.admin.describe_configs(resources).items():
+        own = ConfigSource.DYNAMIC_TOPIC_CONFIG.value
+        created = {key: e.value for key, e in answer.result().items() if e.source == own}
+        assert created == {key: str(value) for key, value in specs[resource.name]["config"].items()}
