@@ -1,0 +1,131 @@
+"""Flags, environment and the TOML file."""
+
+import dataclasses
+import re
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from stream_ranker.cli import catalog, main
+from stream_ranker.cli.settings import command
+from stream_ranker.engine import Limits, PlanCache, Policy
+from stream_ranker.worker.config import Config
+from tests.support import ROOT
+
+
+@pytest.fixture
+def resolve(tmp_path):
+    def resolve(*flags, env=None, toml=None):
+        seen = []
+
+        @command(catalog.ALL.values())
+        def probe(settings):
+            seen.append(settings)
+
+        if toml is not None:
+            (tmp_path / "c.toml").write_text(toml)
+            flags += ("--config", str(tmp_path / "c.toml"))
+        env = {f"STREAM_RANKER_{name}": value for name, value in (env or {}).items()}
+        result = CliRunner().invoke(probe, flags, env=env, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return seen[0]
+
+    return resolve
+
+
+def test_a_flag_beats_the_environment_which_beats_the_file(resolve):
+    config = resolve(
+        "--group-id=flag",
+        "--no-static-membership",
+        env={"GROUP_ID": "env", "PARTITIONS": "5", "STATIC_MEMBERSHIP": "true", "METRICS_PORT": ""},
+        toml='group_id = "file"\npartitions = 3\nmetrics-port = 1\nbootstrap_servers = ["a:1", "b:2"]',
+    ).config()
+    assert (config.group_id, config.partitions, config.metrics_port) == ("flag", 5, 1)
+    assert (config.static_membership, config.bootstrap_servers) == (False, "a:1,b:2")
+    assert (config.state_topic, config.dead_letters) == ("flag-state", "flag-dead-letters")
+
+
+def test_a_trade_off_displaces_those_of_lower_precedence(resolve):
+    settings = resolve("--alpha=0", env={"MIN_NDCG": "0.9"}, toml="max_unfairness = 0.1")
+    assert settings.policy() == Policy(alpha=0)
+
+
+def test_kafka_properties_merge_across_sources(resolve, tmp_path):
+    (tmp_path / "secret").write_text("p=w d\n")
+    settings = resolve(
+        "--kafka=linger.ms=3",
+        f"--kafka-file=sasl.password={tmp_path / 'secret'}",
+        env={"KAFKA": "linger.ms=2\nssl.cipher.suites=a,b client.rack=r\nacks=all"},
+        toml='[kafka]\nlinger.ms = 1\n"socket.nagle.disable" = true',
+    )
+    assert settings.config().kafka == {
+        "linger.ms": "3",
+        "sasl.password": "p=w d",
+        "ssl.cipher.suites": "a,b",
+        "client.rack": "r",
+        "acks": "all",
+        "socket.nagle.disable": "true",
+    }
+    assert "p=w d" not in repr(settings) + repr(settings.config())
+    assert resolve(env={"KAFKA": '{"a.b": "c d.e=f"}'}).config().kafka == {"a.b": "c d.e=f"}
+
+
+def test_kubernetes_service_links_are_ignored(resolve):
+    links = dict.fromkeys(["PORT", "METRICS_PORT", "PORT_9464_TCP"], "tcp://10.0.0.1:9464")
+    settings = resolve(env=links | {"SERVICE_HOST": "10.0.0.1"}, toml="metrics_port = 8000")
+    assert settings.config().metrics_port == 8000
+
+
+@pytest.mark.parametrize(
+    ("flags", "env", "toml", "named"),
+    [
+        (["--min-ndcg=1.5"], {}, "", "--min-ndcg"),
+        (["--min-dcg=1"], {}, "", "--min-dcg"),
+        (["--alpha=0.5", "--min-ndcg=0.9"], {}, "", "--alpha"),
+        (["--max-unfairness=nan"], {}, "", "--max-unfairness"),
+        (["--exposure=0.5,1"], {}, "", "exposure"),
+        (["--rankings-topic=impressions"], {}, "", "rankings_topic"),
+        (["--relevance-topic=a b"], {}, "", "--relevance-topic"),
+        (["--kafka=hunter2"], {}, "", "--kafka"),
+        (["--kafka-file=sasl.password=hunter2"], {}, "", "sasl.password"),
+        (["--bootstrap-servers=me:hunter2@host:1"], {}, "", "--bootstrap-servers"),
+        ([], {"STREAM_RANKER_DEPTH": "0"}, "", "STREAM_RANKER_DEPTH"),
+        ([], {}, "min_dcg = 0.9", "'min_dcg'; did you mean min_ndcg"),
+        ([], {}, "depth = true", "depth in"),
+        ([], {}, "depth =", "not valid TOML"),
+    ],
+)
+def test_a_wrong_setting_exits_with_2_and_is_named(tmp_path, flags, env, toml, named):
+    (tmp_path / "c.toml").write_text(toml)
+    arguments = ["run", "--metrics-host=127.0.0.1", f"--config={tmp_path / 'c.toml'}", *flags]
+    result = CliRunner().invoke(main, arguments, env=env)
+    assert result.exit_code == 2
+    assert named in result.stderr
+    assert "hunter2" not in result.output
+
+
+def test_help_is_complete_and_imports_nothing_heavy():
+    code = (
+        "import sys; sys.modules.update(numpy=None, numba=None, confluent_kafka=None)\n"
+        "from stream_ranker.cli import main\n"
+        "for name in main.commands: main([name, '--help'], standalone_mode=False)"
+    )
+    text = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert all(setting.flag in text.stdout for setting in catalog.ALL.values())
+    for subcommand in main.commands.values():
+        options = [param for param in subcommand.params if param.param_type_name == "option"]
+        assert subcommand.help and all(option.help for option in options)
+
+
+def test_the_manual_and_the_help_state_the_real_defaults():
+    manual = (ROOT / "docs/settings.md").read_text(encoding="utf-8")
+    rows = dict(re.findall(r"^\| `(--[\w-]+).*?` \|(.*?)\|", manual, re.MULTILINE))
+    assert rows.keys() == {setting.flag for setting in catalog.ALL.values()}
+    assert PlanCache().max_bytes == Config.plan_cache_bytes
+    for field in (*dataclasses.fields(Config), *dataclasses.fields(Limits)):
+        if type(field.default) in (str, int):
+            setting = catalog.ALL[field.name]
+            assert rows[setting.flag].strip(" `") == str(field.default)
+            assert str(field.default) in setting.help

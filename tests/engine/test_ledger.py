@@ -1,0 +1,81 @@
+"""The ledger against books kept from the rankings alone, while relevance changes."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+
+from stream_ranker.engine import Engine, Policy
+from tests.engine.support import Books, account, pages, rank, update
+
+POLICY = Policy(depth=10)
+
+
+def changing_relevance(period, impressions, churn=0.0):
+    """30 items whose scores are jittered by 0.02 every `period` impressions."""
+    random = np.random.default_rng(period)
+    engine, books = Engine(POLICY), Books(POLICY)
+    base = {f"i{k}": random.random() for k in range(30)}
+    for step in range(impressions):
+        if step % period == 0:
+            if random.random() < churn:
+                del base[random.choice(list(base))]
+                base[f"new{step}"] = random.random()
+            noise = random.normal(0, 0.02, len(base))
+            scores = {item: abs(base[item] + e) for item, e in zip(base, noise, strict=True)}
+            update(engine, scores)
+            books.rescore(scores)
+        ranking = rank(engine).ranking
+        assert len(set(ranking)) == 10 and set(ranking) <= base.keys()
+        books.enter(ranking)
+    return account(engine), books
+
+
+@pytest.mark.parametrize("churn", [0.0, 0.5], ids=["same items", "items come and go"])
+@pytest.mark.parametrize("period", [1, 5, 50, 500])
+def test_debt_ends_at_or_below_1_and_the_ledger_is_the_sum_of_the_rankings(period, churn):
+    stored, books = changing_relevance(period, 6000, churn)
+    assert books.debt <= 1
+    assert np.mean(books.ndcg) >= 0.95 - 2e-3
+
+    assert {item.id for item in stored.items} == books.scores.keys()
+    for item in stored.items:
+        expected = books.target[item.id], books.planned[item.id], books.delivered[item.id]
+        assert (item.target, item.planned, item.delivered) == pytest.approx(expected, abs=1e-7)
+    standing = stored.standing
+    assert standing.debt == pytest.approx(books.debt)
+    assert standing.drift == pytest.approx(books.debt / 6000)
+    assert standing.ndcg == pytest.approx(np.mean(books.ndcg))
+    assert standing.unfairness == pytest.approx(
+        books.distance(books.target, books.delivered) / 6000
+    )
+    assert standing.planned_unfairness == pytest.approx(
+        books.distance(books.target, books.planned) / 6000
+    )
+
+
+def test_an_item_that_returns_starts_with_no_debt():
+    engine = Engine()
+    update(engine, {"a": 0.9, "b": 0.8, "c": 0.7})
+    pages(engine, 7)
+    update(engine, mode="merge", remove=["b"])
+    update(engine, {"b": 0.8}, mode="merge")
+    a, b, _ = account(engine).items
+    assert (b.target, b.planned, b.delivered) == (0, 0, 0)
+    assert a.delivered > 3
+
+
+def test_planning_waits_for_an_impression_and_stops_once_relevance_rests():
+    plans = []
+    engine = Engine(plan_timer=lambda: plans.append(1) or nullcontext())
+    for score in np.linspace(0.1, 0.8, 20):
+        update(engine, {"a": 0.9, "b": 0.85, "c": score})
+    assert not plans
+    pages(engine, 100)
+    assert len(plans) == 1
+    update(engine, {"a": 0.9, "b": 0.85, "c": 0.7})
+    pages(engine, 500)
+    settled = len(plans)
+    pages(engine, 5000)
+    assert len(plans) == settled <= 4
+    assert account(engine).standing.debt < 1

@@ -1,0 +1,175 @@
+"""Plans are a cache: restarts, evictions and rollbacks must not show in the rankings."""
+
+import base64
+import json
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from stream_ranker import expohedron
+from stream_ranker.engine import (
+    Engine,
+    InvalidMessage,
+    PlanCache,
+    Policy,
+    StateFormatError,
+    Store,
+    decode_update,
+    read_account,
+)
+from stream_ranker.engine.records import FORMAT
+from tests.engine.support import account, mean_exposure, pages, rank, reopened, stored, update
+
+POLICY = Policy(depth=4)
+SCORES = {f"i{k}": 1 - k / 20 for k in range(12)}
+
+
+def events(seed, count=600):
+    chance = random.Random(seed)
+    for _ in range(count):
+        query, roll = chance.choice("aabc"), chance.random()
+        items = {f"i{k}": chance.random() for k in chance.sample(range(12), chance.randrange(10))}
+        if roll < 0.005:
+            yield update, {"query": query, "mode": "delete"}
+        elif roll < 0.07:
+            mode = chance.choice(["merge", "replace"])
+            yield update, {"query": query, "items": items, "mode": mode}
+        else:
+            yield rank, {"query": query} | ({"items": items} if roll < 0.08 else {})
+
+
+def straight_run(seed):
+    engine = Engine(POLICY)
+    return [act(engine, **event) for act, event in events(seed)], stored(engine)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restart_from_the_written_changes_at_any_point_changes_nothing(seed):
+    chance, topic, results, engine = random.Random(seed), {}, [], Engine(POLICY)
+    for act, event in events(seed):
+        results.append(act(engine, **event))
+        if chance.random() < 0.3:
+            topic.update(engine.changes())
+            engine.commit()
+            if chance.random() < 0.5:
+                engine = reopened(topic, POLICY)
+    assert (results, stored(engine)) == straight_run(seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rollback_leaves_no_trace(seed):
+    chance, results, engine = random.Random(seed), [], Engine(POLICY)
+    for act, event in events(seed):
+        results.append(act(engine, **event))
+        if chance.random() < 0.1:
+            engine.commit()
+            for doomed, other in events(chance.random(), 20):
+                doomed(engine, **other)
+            if chance.random() < 0.5:
+                engine.changes()
+            engine.rollback()
+            assert engine.changes() == [] and not engine.commit().served
+    assert (results, stored(engine)) == straight_run(seed)
+
+
+def test_eviction_changes_nothing():
+    engine = Engine(POLICY, cache=PlanCache(0))
+    assert ([act(engine, **event) for act, event in events(0)], stored(engine)) == straight_run(0)
+
+
+def test_the_cache_stays_within_its_bytes():
+    cache = PlanCache(50_000)
+    engines = [Engine(cache=cache), Engine(cache=cache)]
+    for query in range(100):
+        rank(engines[query % 2], query, items=SCORES)
+        assert 0 < cache.bytes <= 50_000
+    assert sum(sum(engine.commit().served.values()) for engine in engines) == 100
+    for engine in engines:
+        engine.drop_plans()
+    assert cache.bytes == 0
+
+
+def test_items_are_written_when_they_change_and_progress_once_a_commit():
+    engine = Engine()
+    update(engine, SCORES)
+    assert [key for key, _ in engine.changes()] == [b"items/q"]
+    engine.commit()
+    update(engine, SCORES)
+    pages(engine, 200)
+    assert [key for key, _ in engine.changes()] == [b"progress/q"]
+
+
+def test_the_ledger_survives_a_release_that_decomposes_differently(monkeypatch):
+    engine, served = Engine(POLICY), []
+    update(engine, SCORES)
+    decompose = expohedron.decompose
+    for vertex in ["paper", "utility"] * 40:
+        monkeypatch.setattr(
+            expohedron, "decompose", lambda *a, v=vertex, **k: decompose(*a, **k, vertex=v)
+        )
+        engine = reopened(stored(engine), POLICY)
+        served += pages(engine, 23)
+    ledger, exposure = account(engine), mean_exposure(served)
+    assert ledger.standing.debt <= 1
+    for item in ledger.items:
+        assert item.delivered == pytest.approx(exposure[item.id] * len(served), abs=1e-8)
+
+
+def test_a_new_worker_policy_applies_at_once_and_keeps_the_ledger():
+    engine = Engine(Policy(min_ndcg=0))
+    update(engine, SCORES)
+    pages(engine, 50)
+    before = account(engine).items[0].planned
+    engine = reopened(stored(engine), Policy(min_ndcg=1, depth=2))
+    assert pages(engine, 200)[-1] == ("i0", "i1")
+    assert account(engine).items[0].planned == pytest.approx(before + 200)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "cause"),
+    [(b"items/q", bytes([FORMAT + 1, 0x90]), "newer release"), (b"other", b"\1", "nothing else")],
+)
+def test_state_of_another_format_is_refused(key, value, cause):
+    with pytest.raises(StateFormatError, match=cause):
+        Store().load(key, value)
+
+
+@pytest.mark.parametrize("key", [b"items/q", b"progress/q"])
+def test_a_damaged_record_is_refused_until_a_tombstone_clears_it(key):
+    rank(engine := Engine(), items=SCORES)
+    records = stored(engine)
+    engine = reopened(records | {key: records[key][:-20]})
+    with pytest.raises(InvalidMessage, match="damaged") as refusal:
+        rank(engine)
+    assert refusal.value.reason == "corrupt_state"
+    engine.update(decode_update(None, b"q"))
+    assert rank(engine, items=SCORES).sequence == 0
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_every_released_format_opens_whole(version):
+    """A fixture is never regenerated: it is what that release wrote."""
+    path = Path(__file__).parent / "fixtures" / f"state-v{version}.json"
+    fixture = json.loads(path.read_text(encoding="utf-8"))
+    engine = reopened({k.encode(): base64.b64decode(v) for k, v in fixture["records"].items()})
+    assert len(engine.store) == len(fixture["accounts"]) > 0
+    for expected in fixture["accounts"]:
+        query = expected["query_id"]
+        found = json.loads(msgspec.json.encode(read_account(engine.store, query)))
+        for name in ("version", "policy"):
+            assert found[name] == expected[name]
+        assert found["standing"] == pytest.approx(expected["standing"], abs=1e-12)
+        assert found["items"] == [pytest.approx(item, abs=1e-12) for item in expected["items"]]
+
+        assert rank(engine, query).sequence == expected["standing"]["impressions"]
+        pages(engine, 500, query)
+        assert account(engine, query).standing.debt <= 1
+
+
+def test_the_engine_imports_without_kafka():
+    code = "import sys; sys.modules['confluent_kafka'] = None; import stream_ranker.engine"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
