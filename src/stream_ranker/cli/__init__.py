@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from stream_ranker import __version__
+from stream_ranker.worker import log
 from stream_ranker.worker.config import SettingError, WorkerError
 
 from .demo import demo
@@ -26,9 +27,9 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except SettingError as error:
-            raise click.UsageError(str(error)) from None
+            raise click.UsageError(log.redacted(str(error))) from None
         except WorkerError as error:
-            raise click.ClickException(str(error)) from None
+            raise click.ClickException(log.redacted(str(error))) from None
 
 
 @click.group(

@@ -1,5 +1,7 @@
 """The tables of a forecast as text, so that the terminal and the report say the same."""
 
+from collections.abc import Callable
+
 from .errors import printable
 from .forecast import CHOSEN, SORTING, Forecast, Outcome
 
@@ -8,16 +10,20 @@ OUTCOME_HEADINGS = ("policy", "nDCG", "worst 1%", "unfairness", "vs sorting", "i
 
 
 def item_rows(forecast: Forecast, most: int | None) -> list[tuple[str, ...]]:
-    """At most `most` items, then the sums over the rest."""
+    """For a query that has items: at most `most` of them, then the sums over the rest."""
     if most is not None and len(forecast.ids) == most + 1:
         most += 1
+    scores = forecast.scores
+    whole = bool((scores == scores.round()).all())
+    as_score = _formatter(float(abs(scores).max()), 0 if whole else 4)
+    as_exposure = _formatter(float(forecast.goal.exposure[0]), 4)
     rows = [
-        (f"{score:.6g}", *map(_exposure, exposures), printable(item_id))
+        (as_score(score), *map(as_exposure, exposures), printable(item_id))
         for item_id, score, *exposures in forecast.rows(most)
     ]
     if len(rest := forecast.order[len(rows) :]):
         sums = forecast.exposures()[:, rest].sum(axis=1)
-        rows.append(("", *map(_exposure, sums), f"({len(rest):,} more items, summed)"))
+        rows.append(("", *map(as_exposure, sums), f"({len(rest):,} more items, summed)"))
     return rows
 
 
@@ -52,5 +58,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun if count == 1 else plural}"
 
 
-def _exposure(value: float) -> str:
-    return f"{value:.4f}"
+def _formatter(largest: float, decimals: int) -> Callable[[float], str]:
+    """One format for a column, so that its digits line up."""
+    form = f"z.{decimals}f" if largest == 0 or 0.01 <= largest < 1e7 else ".3e"
+    return lambda value: format(value, form)

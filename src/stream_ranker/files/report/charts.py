@@ -23,7 +23,7 @@ def charts(curves: Curves, outcomes: dict[str, Outcome]) -> str:
 
 def _front(front: Vector, outcomes: dict[str, Outcome]) -> str:
     points = {name: (outcome.ndcg, outcome.unfairness) for name, outcome in outcomes.items()}
-    highest = max(front[1].max(), points[SORTING][1], 1e-3)
+    highest = max(front[1].max(), points[SORTING][1], 0.005)
     plot = Plot(linear("nDCG", min(front[0].min(), 0.995), 1), linear("unfairness", 0, highest))
     plot.line(front[0], front[1], "front")
     plot.dot(*points.pop(SORTING), "sorting", SORTING)

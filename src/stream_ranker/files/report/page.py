@@ -102,6 +102,7 @@ class Report:
             body += (
                 _outcome_table(outcomes)
                 + charts(replace(curves, front=own_front(forecast)), outcomes)
+                + "<h3>Each item's exposure per impression</h3>"
                 + _table("items", wording.ITEM_HEADINGS, rows)
             )
         else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 
 WIDTH, HEIGHT = 380, 240
-_LEFT, _RIGHT, _TOP, _BOTTOM = 56, 362, 12, 200
+_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 356, 12, 200
 
 
 @dataclass(frozen=True, slots=True)
