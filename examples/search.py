@@ -68,7 +68,7 @@ class Ranker:
                     answer.set_result(ranking["ranking"] if ranking["status"] == "ranked" else None)
 
     def _start_at_the_end(self) -> None:
-        """Every front end hears every ranking, so partitions are assigned and no group is joined."""
+        """Every front end must hear every ranking, so it joins no group."""
         try:
             self._producer.list_topics(IMPRESSIONS, timeout=1)
             numbers = self._consumer.list_topics(RANKINGS, timeout=1).topics[RANKINGS].partitions

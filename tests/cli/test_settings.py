@@ -40,7 +40,7 @@ def test_a_flag_beats_the_environment_which_beats_the_file(resolve):
         "--group-id=flag",
         "--no-static-membership",
         env={"GROUP_ID": "env", "PARTITIONS": "5", "STATIC_MEMBERSHIP": "true", "METRICS_PORT": ""},
-        toml='group_id = "file"\npartitions = 3\nmetrics-port = 1\nbootstrap_servers = ["a:1", "b:2"]',
+        toml='group_id="file"\npartitions=3\nmetrics-port=1\nbootstrap_servers=["a:1", "b:2"]',
     ).config()
     assert (config.group_id, config.partitions, config.metrics_port) == ("flag", 5, 1)
     assert (config.static_membership, config.bootstrap_servers) == (False, "a:1,b:2")

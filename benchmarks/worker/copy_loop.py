@@ -1,0 +1,42 @@
+"""The ceiling: a transactional loop that parses nothing, keeps nothing and pads its output."""
+
+import json
+import sys
+
+from confluent_kafka import Consumer, Producer, TopicPartition
+
+RANKING_BYTES = 258  # the mean size of the worker's rankings under this workload
+
+
+def main(bootstrap: str, group: str, tuning: str) -> None:
+    chosen = json.loads(tuning)
+    common = {"bootstrap.servers": bootstrap, "socket.nagle.disable": True}
+    consumer = Consumer(
+        common
+        | {
+            "group.id": group,
+            "enable.auto.commit": False,
+            "auto.offset.reset": "earliest",
+            "fetch.queue.backoff.ms": 5,
+            "fetch.wait.max.ms": chosen.pop("fetch.wait.max.ms", 50),
+        }
+    )
+    batch = chosen.pop("batch", 20_000)
+    producer = Producer(common | {"transactional.id": group, "retry.backoff.ms": 2} | chosen)
+    producer.init_transactions()
+    consumer.subscribe([f"{group}-impressions"])
+    output, produce = f"{group}-rankings", producer.produce
+    while True:
+        if (first := consumer.poll(0.1)) is None:
+            continue
+        producer.begin_transaction()
+        for record in [first, *consumer.consume(batch, 0)]:
+            if value := record.value():
+                produce(output, value.ljust(RANKING_BYTES), record.key())
+        positions: list[TopicPartition] = consumer.position(consumer.assignment())
+        producer.send_offsets_to_transaction(positions, consumer.consumer_group_metadata())
+        producer.commit_transaction()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,188 @@
+"""A private broker, and deployments of the worker or a peer on it."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support import COMMAND, ROOT, free_port
+
+from .workload import DEPTH, Record
+
+PARTITIONS = 12
+PATIENCE_SECONDS = 900
+
+
+@contextlib.contextmanager
+def broker() -> Iterator[str]:
+    port = free_port()
+    command = [sys.executable, str(ROOT / "scripts/local-kafka"), f"--port={port}"]
+    with subprocess.Popen([*command, "--full-jit", "--heap=2g"], stdout=subprocess.PIPE) as node:
+        try:
+            if not (node.stdout and node.stdout.readline()):
+                sys.exit("Kafka did not start")
+            yield f"127.0.0.1:{port}"
+        finally:
+            node.terminate()
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+    print()
+
+
+class Deployment(contextlib.ExitStack):
+    """Fresh topics, and the processes that serve them."""
+
+    def __init__(self, bootstrap: str) -> None:
+        super().__init__()
+        self.bootstrap, self.group = bootstrap, f"bench-{uuid.uuid4().hex[:8]}"
+        self.processes: list[subprocess.Popen[bytes]] = []
+        self.ports: list[int] = []
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        self._client = {"bootstrap.servers": bootstrap, "socket.nagle.disable": True}
+        self._admin = AdminClient(self._client)
+        topics = [
+            NewTopic(self.topic(n), PARTITIONS) for n in ("relevance", "impressions", "rankings")
+        ]
+        for created in self._admin.create_topics(topics).values():
+            created.result()
+        self.callback(self._delete_topics)
+        self.callback(self.stop)
+        self.producer = self.new_producer()
+        self._offsets = self.consumer(**{"isolation.level": "read_uncommitted"})
+
+    def topic(self, name: str) -> str:
+        return f"{self.group}-{name}"
+
+    def new_producer(self, **extra: object) -> Producer:
+        sizes = {"queue.buffering.max.messages": 0, "partitioner": "murmur2_random"}
+        return Producer(self._client | sizes | {"enable.idempotence": True} | extra)
+
+    def consumer(self, **extra: object) -> Consumer:
+        """It has the group's id, to read its offsets, but never joins."""
+        settings = {
+            "group.id": self.group,
+            "enable.auto.commit": False,
+            "fetch.queue.backoff.ms": 5,
+        }
+        consumer = Consumer(self._client | settings | {"fetch.wait.max.ms": 50} | extra)
+        self.callback(consumer.close)
+        return consumer
+
+    def start_worker(self, *flags: str, wait: bool = True) -> None:
+        self.ports.append(free_port())
+        settings = {
+            "bootstrap-servers": self.bootstrap,
+            "group-id": self.group,
+            "instance-id": f"worker-{len(self.processes)}",
+            "metrics-host": "127.0.0.1",
+            "metrics-port": self.ports[-1],
+            "depth": DEPTH,
+            "kafka": "session.timeout.ms=45000",  # as the peers have, to outlast `frozen`
+        } | {f"{n}-topic": self.topic(n) for n in ("relevance", "impressions", "rankings")}
+        self._start([*COMMAND, "run", *(f"--{k}={v}" for k, v in settings.items()), *flags])
+        while wait and not self.metric("ready"):
+            self._pause(0.1)
+
+    def start_copy_loop(self, tuning: dict[str, int]) -> None:
+        module = [sys.executable, "-m", "benchmarks.worker.copy_loop"]
+        self._start([*module, self.bootstrap, self.group, json.dumps(tuning)])
+
+    def start_quix(self, python: Path) -> None:
+        module = [str(python), "-m", "benchmarks.worker.quix_app"]
+        self._start([*module, self.bootstrap, self.group, str(self.folder)])
+
+    def stop(self) -> None:
+        for process in self.processes:
+            process.send_signal(signal.SIGCONT)
+            process.terminate()
+        while self.processes:
+            self.processes.pop().wait()
+        self.ports.clear()
+
+    def log(self) -> str:
+        return (self.folder / "log").read_text()
+
+    def scrape(self) -> str:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with (
+            contextlib.suppress(OSError),
+            direct.open(f"http://127.0.0.1:{self.ports[-1]}/metrics") as page,
+        ):
+            return str(page.read().decode())
+        return ""
+
+    def metric(self, name: str) -> float:
+        """Of the worker started last, summed over labels."""
+        samples = (
+            s for family in text_string_to_metric_families(self.scrape()) for s in family.samples
+        )
+        return sum(s.value for s in samples if s.name.removeprefix("stream_ranker_") == name)
+
+    def send(self, records: Iterable[Record]) -> None:
+        topics = {name: self.topic(name) for name in ("relevance", "impressions")}
+        for count, (name, key, value) in enumerate(records):
+            self.producer.produce(topics[name], value, key)
+            if count % 20_000 == 19_999:
+                self.producer.flush()
+        self.producer.flush()
+
+    def ends(self, name: str) -> list[TopicPartition]:
+        places = [TopicPartition(self.topic(name), number) for number in range(PARTITIONS)]
+        for place in places:
+            place.offset = self._offsets.get_watermark_offsets(place)[1]
+        return [place for place in places if place.offset]
+
+    def await_commits(self, ends: list[TopicPartition]) -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while any(
+            done.offset < end.offset
+            for done, end in zip(self._offsets.committed(ends), ends, strict=True)
+        ):
+            if time.monotonic() > deadline:
+                sys.exit(f"the input was not handled in time\n{self.log()}")
+            self._pause(0.02)
+
+    def feed(self, records: Iterable[Record], name: str) -> None:
+        """Send, and wait until all of the topic `name` is handled."""
+        self.send(records)
+        self.await_commits(self.ends(name))
+
+    @contextlib.contextmanager
+    def frozen(self) -> Iterator[None]:
+        """So that a backlog can be laid down without its producer competing for the cores."""
+        for process in self.processes:
+            process.send_signal(signal.SIGSTOP)
+        yield
+        for process in self.processes:
+            process.send_signal(signal.SIGCONT)
+
+    def _start(self, command: list[str]) -> None:
+        env = {k: v for k, v in os.environ.items() if not k.startswith("STREAM_RANKER_")}
+        with (self.folder / "log").open("ab") as log:
+            env["PYTHONPATH"] = str(ROOT / "src")
+            self.processes.append(subprocess.Popen(command, cwd=ROOT, env=env, stderr=log))
+
+    def _pause(self, seconds: float) -> None:
+        if any(process.poll() is not None for process in self.processes):
+            sys.exit(f"a process exited\n{self.log()}")
+        time.sleep(seconds)
+
+    def _delete_topics(self) -> None:
+        ours = [name for name in self._admin.list_topics().topics if self.group in name]
+        for deleted in self._admin.delete_topics(ours).values():
+            deleted.result()
