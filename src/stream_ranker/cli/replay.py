@@ -48,11 +48,16 @@ def replay(settings: Settings, file: BinaryIO, encoding: str | None) -> None:
                     handle(line, number)
             except InvalidMessage as error:
                 sys.stdout.flush()  # keeps the two streams in order where they are one
-                click.echo(f"line {number}: {undecoded(line) or error}", err=True)
+                click.echo(f"line {number}: {undecoded(line) or error}{_hint(line)}", err=True)
                 failed = True
             if number % _LINES_PER_COMMIT == 0:
                 engine.commit()  # or its journal would remember every query that ever came
     sys.exit(int(failed))
+
+
+def _hint(line: str) -> str:
+    spread = line.strip() in ("[", "{")
+    return " (each line must hold one whole message, as `jq -c` writes them)" if spread else ""
 
 
 def _flushing(pieces: Iterable[str]) -> Iterator[str]:

@@ -15,13 +15,16 @@ from .entry import Entry
 from .errors import FileError
 from .text import undecoded
 
-JSON_START = re.compile(r'\s*(?:\{|\[\s*(?:[{\[\]"]|$))')
-
 _JUDGMENTS = "judgmentRatings"
 _JUDGMENT_LIST = re.compile(rf'"{_JUDGMENTS}"\s*:\s*\[')
-_BLANK = re.compile(r"[\s\ufeff\x1a]*")
+_BLANK = re.compile(r"(?:[\s\ufeff\x1a]+|(?:# |//|```)[^\n]*)*+")  # with comments and fences
+_START = re.compile(_BLANK.pattern + r'(?:\{|\[\s*(?:[{\[\]"]|$))')
 _HEAD = 1 << 16
 _PARSER = json.JSONDecoder()
+
+
+def is_json(head: str) -> bool:
+    return _START.match(head) is not None
 
 
 def read_documents(pieces: Iterator[str], limits: Limits) -> Iterator[Entry]:

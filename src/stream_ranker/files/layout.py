@@ -14,6 +14,7 @@ from .numbers import is_number
 Rows = list[tuple[int, list[str]]]  # each with its line number
 
 _DELIMITERS = ("\t", ";", ",", "|", None)  # None is any run of blanks, as in TREC files
+_ITERATIONS = {"0", "Q0", "q0"}  # the unused second column of a TREC file
 _PLAIN = {"query": 0, "item": 1, "score": 2}
 _QRELS = {"query": 0, "item": 2, "score": 3}
 _RUN = {"query": 0, "item": 2, "score": 4}
@@ -32,22 +33,30 @@ class Layout:
 
 def recognise(sample: list[tuple[int, str]], chosen: Mapping[str, str]) -> Layout:
     """The layout that these numbered lines follow. `chosen` maps roles to names or positions."""
+    if any(text.lstrip().startswith(('{"', '[{"')) for _, text in sample[1:3]):
+        cause = f"{quoted(sample[0][1])} stands above JSON: remove it, or start it with '# '"
+        raise FileError(cause, sample[0][0])
     tables = {d: [(line, _cells(text, d)) for line, text in sample] for d in _DELIMITERS}
     return _by_header(tables, chosen) or _by_shape(tables, chosen)
 
 
+def is_remark(cells: list[str]) -> bool:
+    """A comment or a Markdown fence. A hashtag is a query."""
+    return cells[0] == "#" or cells[0].startswith(("# ", "```"))
+
+
 def _by_header(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Layout | None:
-    named = [
-        # A title may hold the same words as a header, but then the header is the later line.
-        ((min(len(roles), 3), delimiter is not None, line), delimiter, cells)
-        for delimiter, rows in tables.items()
-        for line, cells in rows
-        if len(roles := match_header(cells, chosen).keys() - {"merit"}) >= (2 if delimiter else 3)
-        and not (len(roles) < 3 and any(map(is_number, cells)))
-    ]
+    named = []
+    for delimiter, rows in tables.items():
+        for line, cells in rows:
+            roles = len(match_header(cells, chosen).keys() - {"merit"})
+            wordy = roles >= 2 and not any(map(is_number, cells))
+            if roles == 3 or (wordy and delimiter):
+                # A title may hold the same words as a header, but then the header comes later.
+                named.append(((roles, bool(delimiter), wordy, line), delimiter, cells))
     if not named:
         return None
-    (*_, line), delimiter, cells = max(named, key=lambda candidate: candidate[0])
+    _, delimiter, cells = max(named, key=lambda candidate: candidate[0])
     line = next(number for number, row in tables[delimiter] if row == cells)
     columns = header_columns(cells, chosen, line)
     # Sorting a file moves its header down among the rows.
@@ -60,39 +69,56 @@ def _by_header(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Lay
 
 
 def _by_shape(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Layout:
-    def data(delimiter: str | None) -> list[list[str]]:
-        rows = [_filled(cells) for _, cells in tables[delimiter]]
-        return [row for row in rows if len(row) >= 3 and any(map(is_number, row[2:] + row[:1]))]
-
-    # Blanks split nearly anything, so they win only if no other delimiter splits most lines.
-    delimiter = max(_DELIMITERS, key=lambda d: len(data(d)) * (2 if d else 1))
-    if not (rows := data(delimiter)):
-        line, cells = tables["\t"][0]
-        cause = (
-            "expected JSON messages, a table of query, item and score, a TREC run or TREC qrels, "
-            f"but found {quoted(' '.join(cells))}"
-        )
-        raise FileError(cause, line)
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    rows = [row for row in rows if len(row) == width]
+    delimiter, rows = _likeliest_rows(tables)
+    width, numbered = len(rows[0]), positions(chosen)
     line, first = next(
         (line, cells) for line, cells in tables[delimiter] if not _is_title(cells, rows, delimiter)
     )
-    numbered = positions(chosen)
-    unknown_header = len(first) >= width and not any(map(is_number, first[1:]))
     columns = (_usual_columns(rows, delimiter) or {}) | numbered
-    if numbered.keys() != chosen.keys() or (unknown_header and not numbered):
-        if not chosen and columns and _is_bad_row(first, rows, columns):
-            return Layout(delimiter, columns, width, line)
+    known = columns.keys() >= set(REQUIRED) and max(columns.values()) < width
+    if len(first) < width or (len(_filled(first)) > width and is_number(first[-1])):
+        is_header = False
+    elif known:
+        # A row with a bad score must not pass for a header: its query tends to come again.
+        query, score = columns["query"], first[columns["score"]]
+        comes_again = any(row[query] == first[query] for row in rows if row != _filled(first))
+        is_header = bool(score) and not is_number(score) and not comes_again
+    else:
+        is_header = not any(map(is_number, first))
+    if is_header or numbered.keys() != chosen.keys():
         return Layout(delimiter, header_columns(first, chosen, line), len(first), line, first)
-    if not columns.keys() >= set(REQUIRED) or max(columns.values()) >= width:
+    if not known:
         cause = (
             f"cannot tell which of these {width} columns are the query, the item and the score: "
             "add a header, or give their positions with --query-column, --item-column and "
             "--score-column"
         )
         raise FileError(cause, line)
-    return Layout(delimiter, columns, width, line, first if unknown_header else None)
+    return Layout(delimiter, columns, width, line)
+
+
+def _likeliest_rows(tables: dict[str | None, Rows]) -> tuple[str | None, list[list[str]]]:
+    """The delimiter that makes rows of data of the most lines, and those of the usual width."""
+    data = {
+        delimiter: [
+            row
+            for _, cells in rows
+            if len(row := _filled(cells)) >= 3 and any(map(is_number, row)) and not is_remark(row)
+        ]
+        for delimiter, rows in tables.items()
+    }
+    # Blanks split nearly anything, so they count for less, unless they show a TREC file.
+    trec = all(len(row) in (4, 6) and row[1] in _ITERATIONS for row in data[None])
+    delimiter = max(data, key=lambda d: len(data[d]) * (2 if d else 3 if trec else 1))
+    if not data[delimiter]:
+        line, cells = tables["\t"][0]
+        cause = (
+            "expected JSON messages, a table of query, item and score, a TREC run or TREC qrels, "
+            f"but found {quoted(' '.join(cells))}"
+        )
+        raise FileError(cause, line)
+    width = Counter(map(len, data[delimiter])).most_common(1)[0][0]
+    return delimiter, [row for row in data[delimiter] if len(row) == width]
 
 
 def _usual_columns(rows: list[list[str]], delimiter: str | None) -> dict[str, int] | None:
@@ -100,7 +126,7 @@ def _usual_columns(rows: list[list[str]], delimiter: str | None) -> dict[str, in
     numeric = [2 * sum(map(is_number, column)) > len(column) for column in columns]
     if len(columns) == 3:
         return _PLAIN if numeric[2] else None
-    iteration = set(columns[1]) <= {"0", "Q0", "q0"}
+    iteration = set(columns[1]) <= _ITERATIONS
     if len(columns) >= 5 and numeric[4] and (iteration or (len(columns) == 6 and not delimiter)):
         return _RUN
     if len(columns) > 4:
@@ -115,14 +141,13 @@ def _usual_columns(rows: list[list[str]], delimiter: str | None) -> dict[str, in
 def _is_title(cells: list[str], rows: list[list[str]], delimiter: str | None) -> bool:
     if (filled := _filled(cells)) in rows:
         return False
-    if sum(map(bool, cells)) < 2 or cells[0].startswith("#"):
+    if sum(map(bool, cells)) < 2 or is_remark(cells):
         return True
-    return delimiter is None and len(filled) != len(rows[0]) and cells[0] != rows[0][0]
-
-
-def _is_bad_row(first: list[str], rows: list[list[str]], columns: dict[str, int]) -> bool:
-    """A first row with no number is a header, unless its query comes again."""
-    return any(row[columns["query"]] == first[columns["query"]] for row in rows)
+    if delimiter:
+        return False
+    if len(rows[0]) == 3:
+        return len(filled) != 3 and not is_number(cells[-1])
+    return rows[0][1] in _ITERATIONS and rows[0][1] not in cells
 
 
 def _filled(cells: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ from stream_ranker.engine import Candidates, InvalidMessage, Limits, Policy, rev
 from stream_ranker.engine.limits import DEFAULT_LIMITS
 from stream_ranker.engine.policy import DEFAULT_POLICY
 
-from .documents import JSON_START, read_documents
+from .documents import is_json, read_documents
 from .entry import Entry
 from .errors import FileError
 from .headers import check_roles
@@ -85,10 +85,7 @@ def _read(pieces: Iterator[str], columns: Mapping[str, str], limits: Limits) -> 
         if len(head := head + piece) >= _ENOUGH_TO_TELL:
             break
     pieces = chain([head], pieces)
-    if JSON_START.match(head):
-        found = read_documents(pieces, limits)
-    else:
-        found = read_table(pieces, columns, limits)
+    found = read_documents(pieces, limits) if is_json(head) else read_table(pieces, columns, limits)
     if (first := next(found, None)) is None:
         raise FileError("there is no relevance in it: it is empty, or has only a header")
     yield first

@@ -1,6 +1,7 @@
 """Tables with a row for each query and item, gathered into one message a query."""
 
 import csv
+import re
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, dropwhile
@@ -10,13 +11,14 @@ from stream_ranker.engine.errors import quoted
 
 from .entry import Entry
 from .errors import FileError
-from .layout import Layout, recognise
+from .layout import Layout, is_remark, recognise
 from .numbers import Column
 from .text import lines, undecoded
 
 Line = tuple[int, str]
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 1 << 18
+_PADDED_END = re.compile(r'" +$')
 
 
 def read_table(pieces: Iterator[str], chosen: Mapping[str, str], limits: Limits) -> Iterator[Entry]:
@@ -88,7 +90,7 @@ def _rows(numbered: Iterable[Line], layout: Layout) -> Iterator[tuple[int, list[
         if not any(cells) or cells == layout.header:
             continue
         if len(cells) != width:
-            if cells[0].startswith("#") and len(cells) < needed:
+            if is_remark(cells) and (len(cells) < needed or not delimiter):
                 continue
             if len(cells) < (needed if delimiter else width) or any(cells[width:]):
                 found = quoted((delimiter or " ").join(cells))
@@ -104,7 +106,7 @@ def _split(numbered: Iterable[Line], layout: Layout) -> Iterator[tuple[int, list
     if layout.delimiter is None:
         yield from ((line, text.split()) for line, text in numbered)
         return
-    texts = (text.rstrip(" ") + "\n" for _, text in numbered)
+    texts = (_PADDED_END.sub('"', text) + "\n" for _, text in numbered)
     reader = csv.reader(texts, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
     line = layout.start
     try:

@@ -63,14 +63,16 @@ def decoded(stream: BinaryIO, encoding: str | None = None) -> Iterator[str]:
 
 def lines(pieces: Iterable[str], longest: int) -> Iterator[str]:
     """The lines, without their ends. One over `longest` characters may come cut, but still over."""
-    start = ""
+    start: str | None = ""  # None while the rest of a long line goes by
     for piece in pieces:
         *whole, rest = piece.split("\n")
         for line in whole:
-            yield _trimmed(start + line, longest)
+            if start is not None:
+                yield _trimmed(start + line, longest)
             start = ""
-        if len(start) <= longest:
-            start += rest
+        if start is not None and len(start := start + rest) > longest:
+            yield start
+            start = None
     if start:
         yield _trimmed(start, longest)
 
