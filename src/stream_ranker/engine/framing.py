@@ -90,6 +90,9 @@ def _unreadable(data: bytes, error: ValueError) -> InvalidMessage:
         return _binary("is binary, not JSON")
     if isinstance(error, UnicodeDecodeError):
         return InvalidMessage(Reason.INVALID_JSON, f"not UTF-8 text at byte {error.start}")
+    if isinstance(error, json.JSONDecodeError):  # its own "line 1" would mislead in a file
+        finding = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
+        return InvalidMessage(Reason.INVALID_JSON, f"not valid JSON: {finding}")
     return InvalidMessage(Reason.INVALID_JSON, f"not valid JSON: {error}")
 
 

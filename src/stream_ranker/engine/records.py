@@ -3,6 +3,7 @@
 Fields are stored by position. Changing one needs a new FORMAT and a migration.
 """
 
+from operator import lt
 from typing import TypeVar
 
 import msgspec
@@ -15,6 +16,8 @@ FORMAT = 1
 FLOAT = np.dtype("<f8")
 
 TARGET, PLANNED, OWED = range(3)  # the rows of a ledger
+
+_FAR = 1e100  # beyond any true sum of exposures, and safe to square
 
 
 class Candidates(msgspec.Struct, array_like=True, frozen=True):
@@ -31,6 +34,15 @@ class Candidates(msgspec.Struct, array_like=True, frozen=True):
         size = FLOAT.itemsize * len(self.ids)
         if len(self.scores) != size or (self.merits is not None and len(self.merits) != size):
             raise ValueError("its scores do not match its ids")
+
+    def _check_stored(self) -> None:
+        if not all(map(lt, self.ids, self.ids[1:])):
+            raise ValueError("its ids are out of order")
+        merits = self.merit_vector()
+        if not np.isfinite(self.score_vector()).all() or (
+            merits is not None and ((merits < 0) | (merits == np.inf)).any()
+        ):
+            raise ValueError("its scores are out of range")
 
     def score_vector(self) -> Vector:
         """The scores as they were sent, in the order of `ids`."""
@@ -67,6 +79,15 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
             and self.horizon < 2**62
         ):
             raise ValueError("its counters are out of range")
+
+    def _check_stored(self) -> None:
+        sums = np.frombuffer(self.ledger + self.aim, FLOAT)
+        if not (
+            np.abs(sums).max(initial=0.0) < _FAR
+            and abs(self.ndcg_sum) < _FAR
+            and (self.page_exposure == 0 or 1 / _FAR < self.page_exposure < _FAR)
+        ):
+            raise ValueError("its sums are out of range")
 
     @classmethod
     def blank(cls, count: int) -> "Progress":
@@ -106,9 +127,11 @@ def encode(record: Candidates | Progress) -> bytes:
 def decode(data: bytes, kind: type[R]) -> R:
     """Read a record whose format byte the store has already checked."""
     try:
-        return msgspec.msgpack.decode(memoryview(data)[1:], type=kind)
+        record = msgspec.msgpack.decode(memoryview(data)[1:], type=kind)
+        record._check_stored()
     except (ValueError, RecursionError) as error:
         raise _corrupt(str(error)) from None
+    return record
 
 
 def largest_progress(count: int) -> int:

@@ -1,0 +1,172 @@
+"""What the fuzzers run. Each takes any bytes, and may refuse them only by name."""
+
+import io
+import json
+import math
+from dataclasses import astuple
+
+import msgspec
+
+from stream_ranker.engine import (
+    Engine,
+    Impression,
+    InvalidMessage,
+    Limits,
+    Policy,
+    RelevanceUpdate,
+    StateFormatError,
+    Store,
+    decode_event,
+    decode_impression,
+    decode_update,
+    read_account,
+)
+from stream_ranker.files import FileError, read_relevance
+from stream_ranker.files.forecast import Forecast
+from stream_ranker.files.relevance import entries
+from stream_ranker.files.report import Report
+from stream_ranker.files.shipment import pack
+
+LIMITS = Limits(max_items=12, max_message_bytes=2_000, max_id_bytes=40)
+ITEMS = {"a": 0.9, "b": 0.8, "c": 0.1}
+
+
+def message(data):
+    """A refusal changes nothing, and whatever is accepted can be ranked, stored and restored."""
+    for decode in (
+        lambda: decode_update(data, b"q", LIMITS),
+        lambda: decode_impression(data, b"q", LIMITS),
+        lambda: decode_event(data, LIMITS),
+        lambda: decode_update(None, data, LIMITS),
+    ):
+        engine = Engine(limits=LIMITS)
+        engine.update(RelevanceUpdate("q", ITEMS, version=1))
+        engine.commit()
+        try:
+            event = decode()
+            if isinstance(event, Impression):
+                event.impression_id = event.impression_id or 1
+                msgspec.json.encode(engine.rank(event))
+            else:
+                engine.update(event)
+        except InvalidMessage as error:
+            assert str(error).isprintable()
+            assert engine.changes() == []
+        else:
+            _serve(engine, event.query_id)
+
+
+def state(data):
+    """The first byte says which record of a healthy query the others replace."""
+    records = dict(RECORDS)
+    records[list(records)[sum(data[:1]) % 2]] = data[1:]
+    store = Store()
+    try:
+        for key, value in records.items():
+            store.load(key, value)
+    except StateFormatError:
+        return
+    engine = Engine(store=store)
+    merge = RelevanceUpdate("q", {"d": 0.5}, mode="merge")
+    for step in (
+        lambda: _check_account(store, "q"),
+        lambda: _serve(engine, "q"),
+        lambda: (engine.update(merge), _serve(engine, "q")),
+    ):
+        try:
+            step()
+        except InvalidMessage as error:
+            assert str(error).isprintable()
+        except ValueError as error:  # see test_a_damaged_aim_is_made_again
+            assert "no mix of rankings" in str(error)
+    # The cure that the refusal names must always work.
+    engine.update(RelevanceUpdate("q", mode="delete"))
+    engine.update(RelevanceUpdate("q", ITEMS))
+    _serve(engine, "q")
+
+
+def file(data):
+    """What `plan` accepts it can report, and a worker makes the same of what `load` sends."""
+    policy = Policy(score_transform="clip")
+    try:
+        queries = read_relevance(io.BytesIO(data), policy, LIMITS)
+        with entries(io.BytesIO(data), LIMITS, None, None) as found:
+            shipment = pack(found, policy, LIMITS, send_policy=True, on_progress=int)
+    except FileError as error:
+        assert str(error).isprintable()
+        return
+    worker = Engine(limits=LIMITS)
+    for key, value in shipment.records:
+        worker.update(decode_update(value, key, LIMITS))
+    assert len(worker.store) == len(queries)
+    report = Report("fuzz", policy, len(queries))
+    for query_id, candidates in queries.items():
+        held = {item.id: item.relevance for item in read_account(worker.store, query_id).items}
+        assert held == dict(zip(candidates.ids, candidates.score_vector(), strict=True))
+        forecast = Forecast(query_id, candidates, policy)
+        report.add(forecast, forecast.outcomes())
+    assert "<script" not in report.html()
+
+
+def _serve(engine, query_id):
+    for number in range(10):
+        ranking = engine.rank(Impression(query_id, number))
+        msgspec.json.encode(ranking)
+        assert len(set(ranking.ranking)) == len(ranking.ranking)
+    engine.commit()
+    _check_account(engine.store, query_id)
+
+
+def _check_account(store, query_id):
+    if account := read_account(store, query_id):
+        numbers = [*astuple(account.standing), *(x for i in account.items for x in astuple(i)[1:])]
+        assert all(map(math.isfinite, numbers)), account
+
+
+def _records(changes):
+    engine = Engine()
+    items = [{"id": i, "relevance": r, "merit": 2 * r} for i, r in ITEMS.items()]
+    for score in [0.9, 0.95][:changes]:
+        items[0]["relevance"] = score
+        update = {"items": items, "version": 3, "policy": {"depth": 2, "exposure": [1, 0.5]}}
+        engine.update(decode_update(json.dumps(update).encode(), b"q"))
+        for number in range(3):
+            engine.rank(Impression("q", number))
+    return engine.changes()
+
+
+RECORDS = _records(2)  # in the middle of repaying a debt
+
+_MESSAGES = [
+    b'{"type":"relevance","query_id":"q","version":12,"items":[{"id":"a","relevance":0.9,'
+    b'"merit":2},{"id":7,"score":"0.8"}],"policy":{"min_ndcg":0.9,"depth":1}}',
+    b'{"query_id":"q","mode":"merge","items":{"d":0.4,"e":{"score":1e-3}},"remove":["b",7]}',
+    b'{"type":"impression","query_id":"q","impression_id":"r-81","items":{"a":-1,"b":3},'
+    b'"policy":{"score_transform":"softmax","exposure":"rbp:0.8","alpha":0.5}}',
+    b'{"query_id":"q","items":{"a":1,"b":0},"policy":{"exposure":[1,0.5],"max_unfairness":0.1}}',
+    b'{"schema":null,"payload":{"query_id":7,"items":[],"policy":{"fairness":"demographic"}}}',
+    b'{"query_id":"q","mode":"delete","version":20}',
+]
+SEEDS = {
+    message: [*_MESSAGES, b"\0\0\0\0\1" + _MESSAGES[0], _MESSAGES[1].decode().encode("utf-16")],
+    state: [bytes([which]) + value for n in (1, 2) for which, (_, value) in enumerate(_records(n))],
+    file: [
+        b"\n".join(_MESSAGES),
+        b"[" + b",\n".join(_MESSAGES[:3]) + b"]",
+        b'{"name":"x","judgmentRatings":[{"query":"q","ratings":[{"docId":"a","rating":"1.0"}]}]}',
+        b'Scores\n\nquery,item,score,merit\nq,"a,\n""b""",0.9,1\nq,<script>,1e-3,\n',
+        "qid;docno;rating\r\nq;007;1.234,5\r\nq;é;0,125\r\nq;c;12 %\r\n".encode("utf-16"),
+        b"q\ta\t1,234\nq\tb\t0.5\nr\ta\t-2\n",
+        b"301 Q0 a 1 2.5 tag\n301 Q0 b 2 1.5 tag\n",
+        b"301 0 a 1\n301 0 b 0\n",
+    ],
+}
+WORDS = [
+    *b"null true NaN Infinity -0 1e308 5e-324 1e-320 1e999 9223372036854775808".split(),
+    *rb"\ud800 \u0000 [] {} [[[[ minmax sigmoid all payload".split(),
+    *(bytes([c]) for c in b'",;|\t\r\n #%-.\0\xff'),
+    b"\xef\xbb\xbf",
+    b"\0\0\0\0\0\0\xf8\x7f",  # NaN, infinity and the largest float, as a record holds them
+    b"\0\0\0\0\0\0\xf0\x7f",
+    b"\xff\xff\xff\xff\xff\xff\xef\x7f",
+]

@@ -1,0 +1,55 @@
+"""What fuzzing found, each with its right result."""
+
+import math
+
+import msgspec
+import numpy as np
+import pytest
+
+from stream_ranker.engine import Engine, Impression, InvalidMessage, Store, read_account, records
+from tests.fuzz.targets import RECORDS
+
+
+def floats(*values):
+    return np.array(values, dtype="<f8").tobytes()
+
+
+def store_with(**changes):
+    store = Store()
+    for (key, value), kind in zip(RECORDS, (records.Candidates, records.Progress), strict=True):
+        own = {name: changes[name] for name in changes if name in kind.__struct_fields__}
+        store.load(key, records.encode(msgspec.structs.replace(records.decode(value, kind), **own)))
+    return store
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"ledger": bytearray(floats(*[1e160] * 9))},
+        {"ledger": bytearray(floats(*[math.nan] * 9))},
+        {"aim": floats(math.nan, 0, 0)},
+        {"ndcg_sum": math.nan},
+        {"page_exposure": 5e-324},
+        {"scores": floats(math.nan, 1, 1)},
+        {"scores": floats(math.inf, 1, 1)},
+        {"merits": floats(1, 1, -1)},
+        {"merits": floats(math.inf, 1, 1)},
+        {"ids": ["a", "a", "c"]},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_impossible_values_in_a_record_are_refused_as_damage(changes):
+    store = store_with(**changes)
+    for read in (
+        lambda: read_account(store, "q"),
+        lambda: Engine(store=store).rank(Impression("q")),
+    ):
+        with pytest.raises(InvalidMessage, match="delete the query") as refusal:
+            read()
+        assert refusal.value.reason == "corrupt_state"
+
+
+@pytest.mark.xfail(raises=ValueError, strict=True, reason="the stored aim is trusted")
+def test_a_damaged_aim_is_made_again():
+    ranking = Engine(store=store_with(aim=floats(5, 0, 0))).rank(Impression("q", 1))
+    assert (ranking.status, ranking.sequence) == ("ranked", 6)
