@@ -100,7 +100,7 @@ def _resolve(wanted: list[Setting], flags: dict[str, Any], file: Path | None) ->
         (sources.from_environment(wanted), lambda s: f"{s.variable} ({s.name})"),
         (typed, lambda s: f"{s.flag} ({s.name})"),
     ]
-    given: dict[str, Any] = {"kafka": {}}
+    given: dict[str, Any] = {"kafka": {}, "kafka_from_files": frozenset()}
     for layer, origin in layers:
         trade_offs = [origin(ALL[name]) for name in sorted(_TRADE_OFFS & layer.keys())]
         if len(trade_offs) > 1:
@@ -112,6 +112,7 @@ def _resolve(wanted: list[Setting], flags: dict[str, Any], file: Path | None) ->
                 given[name] = _parse(ALL[name], text, origin(ALL[name]))
             elif name in flags:
                 given["kafka"] |= text if name == "kafka" else _read_files(text, origin(ALL[name]))
+                given["kafka_from_files"] |= frozenset(text if name == "kafka_file" else ())
     return Settings(given)
 
 

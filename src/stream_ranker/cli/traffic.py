@@ -29,14 +29,17 @@ def traffic(settings: Settings, rate: int, seconds: float | None, queries: int) 
 
     The queries have names such as 'red shoes', and replace any of the same name.
     """
-    from stream_ranker.worker import topics
+    from stream_ranker.worker import permissions, topics
     from stream_ranker.worker.clients import Clients
     from stream_ranker.worker.traffic import Traffic
 
     config = settings.config()
     clients = Clients(config)
     admin = clients.admin()
-    clients.patiently(admin, lambda: topics.prepare(admin, config))
+    written = (config.relevance_topic, config.impressions_topic)
+    clients.patiently(admin, lambda: permissions.require(admin, write=written))
+    if len(clients.patiently(admin, lambda: topics.partition_counts(admin, written))) < 2:
+        clients.patiently(admin, lambda: topics.prepare(admin, config))
     producer = clients.producer()
     source = Traffic(producer, config, queries)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,7 +1,8 @@
 """Making Kafka clients, all with the same credentials, logging and error reports."""
 
+import itertools
 import logging
-import pkgutil
+import re
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,26 +10,31 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from . import log, properties
+from . import listener, log, properties
 from .config import Config, SettingError, WorkerError
-from .faults import error_of, raise_if_permanent, rejection
+from .contact import Contact
+from .faults import error_of, raise_if_permanent
+from .tokens import TokenSource
 
 C = TypeVar("C")
 
-_REJECTION_SECONDS = 10.0
 _PATIENCE_SECONDS = 10.0
 
 
 class Clients:
     def __init__(self, config: Config) -> None:
-        log.hide(properties.secrets(config.kafka))
-        properties.check(config.kafka)
+        """Raises SettingError for wrong properties, and connects to nothing."""
+        names = (config.bootstrap_servers, config.instance_id, *config.inputs, *config.outputs)
+        log.hide(properties.secrets(config), public=" ".join(names))
+        properties.check(config)
         self.config = config
-        self.last_error = "no answer"
-        self._rejected: tuple[float, str] | None = None
-        self._hooks: dict[str, object] = {"error_cb": self._on_error, "logger": _Relay("kafka")}
-        if config.oauth_callback:
-            self._hooks["oauth_cb"] = _token_source(config.oauth_callback)
+        self.contact = Contact()
+        self._servers = itertools.cycle(re.findall(r"[^\s,]+", config.bootstrap_servers) or [""])
+        self._hooks = {"error_cb": self.contact.on_error, "logger": _Relay(self.contact)}
+        name = config.oauth_callback
+        self._tokens = TokenSource(name, self._on_no_token) if name else None
+        self.rehearse(Producer, properties.producer(config))
+        self.rehearse(Consumer, properties.reader(config))
 
     def admin(self) -> AdminClient:
         return self._make(AdminClient, properties.common(self.config))
@@ -36,26 +42,34 @@ class Clients:
     def member(self) -> Consumer:
         return self._make(Consumer, properties.member(self.config))
 
-    def reader(self) -> Consumer:
-        return self._make(Consumer, properties.reader(self.config))
+    def reader(self, changes: properties.Properties | None = None) -> Consumer:
+        return self._make(Consumer, properties.reader(self.config) | (changes or {}))
 
     def producer(self, given: properties.Properties | None = None) -> Producer:
         return self._make(Producer, given or properties.producer(self.config))
 
+    def rehearse(self, kind: type[Consumer | Producer], given: properties.Properties) -> None:
+        """Have librdkafka judge the properties now, on a client that has nowhere to connect."""
+        if self.config.kafka:
+            client = _construct(kind, properties.offline(given))
+            if isinstance(client, Consumer):
+                client.close()
+
     def unreachable(self, admin: AdminClient) -> str:
         """Why a request got no answer. Raises if waiting cannot help."""
         admin.poll(0)  # serves the error callback
-        if self._rejected and time.monotonic() - self._rejected[0] < _REJECTION_SECONDS:
-            raise WorkerError(log.redacted(self._rejected[1]))
+        if not self.contact.answered:
+            self._check_protocol(next(self._servers))
+        self.contact.raise_if_refused()
         servers = self.config.bootstrap_servers
-        return log.redacted(f"Kafka at {servers} is unreachable: {self.last_error}")
+        return log.redacted(f"Kafka at {servers} is unreachable: {self.contact.trouble()}")
 
     def patiently(self, admin: AdminClient, request: Callable[[], C]) -> C:
         """For commands that end: retry a request for a while, then say why Kafka is silent."""
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while True:
             try:
-                return request()
+                answer = request()
             except KafkaException as exception:
                 error = error_of(exception)
                 raise_if_permanent(error, "finish")
@@ -63,40 +77,58 @@ class Clients:
                 if time.monotonic() > deadline:
                     raise WorkerError(why) from None
                 time.sleep(0.2)
+            else:
+                self.contact.answered = True
+                return answer
 
     def _make(self, kind: Callable[[dict[str, Any]], C], given: properties.Properties) -> C:
-        try:
-            return kind(given | self._hooks)
-        except KafkaException as error:
-            raise SettingError(log.redacted(f"--kafka: {error.args[0].str()}")) from None
-        except (TypeError, ValueError) as error:
-            raise SettingError(log.redacted(f"--kafka: {error}")) from None
+        if self._tokens:
+            # The client would swallow a failure, and time out without a word of the cause.
+            self._tokens(self.config.kafka.get("sasl.oauthbearer.config"))
+            given = given | {"oauth_cb": self._tokens}
+        return _construct(kind, given | self._hooks)
 
-    def _on_error(self, error: KafkaError) -> None:
-        if advice := rejection(error):
-            self._rejected = (time.monotonic(), advice)
-        if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self.last_error = error.str()
+    def _check_protocol(self, server: str) -> None:
+        ours, theirs = properties.protocol(self.config), listener.protocols_of(server)
+        if theirs and ours not in theirs:
+            raise WorkerError(
+                f"the broker at {server} does not speak {ours}: set --kafka security.protocol="
+                f"{' or '.join(theirs)}, or give --bootstrap-servers another port"
+            )
+
+    def _on_no_token(self, why: str) -> None:
+        self.contact.no_token(why)
+        if self.contact.answered and log.due("token"):
+            log.warning("no new token, and trying again", cause=why)
+
+
+def _construct(kind: Callable[[dict[str, Any]], C], given: properties.Properties) -> C:
+    try:
+        return kind(given)
+    except KafkaException as exception:
+        error = error_of(exception)
+        if error.code() == KafkaError.SASL_AUTHENTICATION_FAILED:
+            raise WorkerError(f"--oauth-callback gave no usable token ({error.str()})") from None
+        raise SettingError(log.redacted(f"--kafka: {error.str()}")) from None
+    except (TypeError, ValueError) as error:
+        raise SettingError(log.redacted(f"--kafka: {error}")) from None
 
 
 class _Relay(logging.Logger):
     """Passes on librdkafka's log, which repeats itself with every reconnection."""
 
+    def __init__(self, contact: Contact) -> None:
+        super().__init__("kafka")
+        self._contact = contact
+
     def handle(self, record: logging.LogRecord) -> None:
         facility = record.args[0] if isinstance(record.args, tuple) and record.args else None
         if record.levelno <= logging.DEBUG:  # only sent if `--kafka debug=…` asks for it
             log.info(record.getMessage())
-        elif facility == "CONFWARN":
+            return
+        if facility in ("FAIL", "OIDC"):
+            self._contact.on_log(record.getMessage())
+        if facility == "CONFWARN":
             return  # every client gets every property, and warns of those for another kind
-        elif record.levelno >= logging.WARNING and log.due("librdkafka", facility):
+        if record.levelno >= logging.WARNING and log.due("librdkafka", facility):
             log.warning(record.getMessage())
-
-
-def _token_source(name: str) -> Callable[[str], object]:
-    try:
-        source: Callable[[str], object] = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise SettingError(f"oauth_callback: cannot load {name}: {error}") from None
-    if not callable(source):
-        raise SettingError(f"oauth_callback: {name} is not a function")
-    return source

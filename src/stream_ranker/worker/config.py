@@ -17,6 +17,7 @@ class SettingError(WorkerError):
 class Config:
     bootstrap_servers: str = "localhost:9092"
     kafka: Mapping[str, str] = field(default_factory=dict, repr=False)
+    kafka_from_files: frozenset[str] = frozenset()  # these keys' values are secret
     oauth_callback: str | None = None
 
     group_id: str = "stream-ranker"

@@ -4,15 +4,19 @@ from confluent_kafka import KafkaError, KafkaException
 
 from .config import WorkerError
 
-_ACLS = "grant the ACLs listed in docs/security.md"
+ACLS = "grant the ACLs listed in docs/security.md"
 _SAME_ID = "another worker has this --instance-id: give each worker its own"
-_ADVICE = {
-    KafkaError.TOPIC_AUTHORIZATION_FAILED: f"permission on a topic is missing: {_ACLS}",
-    KafkaError.GROUP_AUTHORIZATION_FAILED: f"permission on the group is missing: {_ACLS}",
-    KafkaError.CLUSTER_AUTHORIZATION_FAILED: f"permission on the cluster is missing: {_ACLS}",
+_MISSING = {
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: "a topic",
+    KafkaError.GROUP_AUTHORIZATION_FAILED: "Read on the group that --group-id names",
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED: "IdempotentWrite on the cluster",
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: (
-        f"permission on the transactional id is missing: {_ACLS}"
+        "Write on the transactional ids that start with --group-id and '-'"
     ),
+}
+_ADVICE = {
+    **{code: f"permission is missing for {what}: {ACLS}" for code, what in _MISSING.items()},
+    KafkaError.UNRELEASED_INSTANCE_ID: f"{_SAME_ID}, or wait until a killed one's session ends",
     KafkaError.FENCED_INSTANCE_ID: _SAME_ID,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL: (
         "the group has members with another assignor or protocol: give stream-ranker a "
@@ -27,33 +31,26 @@ _ADVICE = {
 }
 
 
+class Denied(WorkerError):
+    """An ACL is missing."""
+
+
 def error_of(exception: KafkaException) -> KafkaError:
     error: KafkaError = exception.args[0]
     return error
 
 
 def raise_if_permanent(error: KafkaError, doing: str) -> None:
-    if advice := _ADVICE.get(error.code()):
-        raise WorkerError(f"cannot {doing}: {advice} ({error.str()})")
+    if error.code() in _ADVICE:
+        raise fatal(error, doing)
 
 
 def fatal(error: KafkaError, doing: str) -> WorkerError:
     advice = _SAME_ID if is_fenced(error) else _ADVICE.get(error.code())
-    return WorkerError(
-        f"cannot {doing}: " + (f"{advice} ({error.str()})" if advice else error.str())
-    )
+    kind = Denied if error.code() in _MISSING else WorkerError
+    return kind(f"cannot {doing}: " + (f"{advice} ({error.str()})" if advice else error.str()))
 
 
 def is_fenced(error: KafkaError) -> bool:
     codes = (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH)
     return error.code() in codes or "fenced" in error.str().lower()
-
-
-def rejection(error: KafkaError) -> str | None:
-    """Advice, if the connection failed over credentials or certificates."""
-    text = error.str()
-    if error.code() == KafkaError._AUTHENTICATION and "transport failure" not in text:
-        return f"authentication failed: check the SASL mechanism and credentials ({text})"
-    if error.code() == KafkaError._SSL and ("certificate" in text or "alert" in text):
-        return f"TLS failed: check ssl.ca.location and the client's certificate ({text})"
-    return None

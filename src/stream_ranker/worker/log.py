@@ -2,16 +2,20 @@
 
 import json
 import logging
+import re
 import time
+from collections import deque
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
 REPEAT_SECONDS = 60.0
+_DISTINCTIVE = 8  # a shorter secret may be part of any word or number
 
 _logger = logging.getLogger("stream_ranker")
 _logger.addHandler(logging.NullHandler())
 _last_said: dict[tuple[str, object], float] = {}
-_secrets: set[str] = set()
+_secrets: dict[str, re.Pattern[str]] = {}
+_tokens: deque[str] = deque(maxlen=8)
 
 
 def configure(level: str) -> None:
@@ -43,14 +47,32 @@ def due(subject: str, kind: object = None, every: float = REPEAT_SECONDS) -> boo
     return True
 
 
-def hide(secrets: Iterable[str]) -> None:
-    """Keep these values out of every log line and of whatever passes through `redacted`."""
-    _secrets.update(filter(None, secrets))
+def hide(secrets: Iterable[str], public: str = "") -> None:
+    """Keep these values out of every log line and of whatever passes through `redacted`.
+
+    One that is short, or part of the `public` names, is hidden only where it stands as a value.
+    Blanking it everywhere would garble the log, and the blanks would give it away.
+    """
+    for secret in secrets:
+        # Errors also quote a line of a key, or a pair of a list.
+        for part in filter(None, map(str.strip, [secret, *re.split(r"\n|\s(?=\w+=)", secret)])):
+            pattern = re.escape(part)
+            if len(part) < _DISTINCTIVE or part in f"stream-ranker {public}":
+                pattern = rf"""(?:(?<=["'=])|(?<== )|(?<=value )){pattern}(?=["',;)\s]|$)"""
+            _secrets[part] = re.compile(pattern)
+
+
+def hide_token(token: str) -> None:
+    """Like `hide`, for a secret that is soon replaced: only the latest few are kept."""
+    if len(token) >= _DISTINCTIVE:
+        _tokens.append(token)
 
 
 def redacted(text: str) -> str:
+    for token in tuple(_tokens):
+        text = text.replace(token, "[redacted]")
     for secret in sorted(_secrets, key=len, reverse=True):
-        text = text.replace(secret, "[redacted]")
+        text = _secrets[secret].sub("[redacted]", text)
     return text
 
 

@@ -4,7 +4,7 @@ from contextlib import closing
 
 from stream_ranker.engine import Account, InvalidMessage, Store, read_account
 
-from . import offsets, topics
+from . import offsets, permissions, topics
 from .clients import Clients
 from .config import Config, WorkerError
 from .routing import home
@@ -15,6 +15,7 @@ def look_up(config: Config, query_id: str) -> Account | None:
     """Reads the query's whole state partition, and keeps only its two records."""
     clients, topic, store = Clients(config), config.state_topic, Store()
     admin = clients.admin()
+    clients.patiently(admin, lambda: permissions.require(admin, read=[topic]))
     counts = clients.patiently(admin, lambda: topics.partition_counts(admin, [topic]))
     if topic not in counts:
         raise WorkerError(f"there is no topic {topic}: check --group-id, or start a worker first")

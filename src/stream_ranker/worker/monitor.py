@@ -38,7 +38,9 @@ class Monitor(threading.Thread):
     def run(self) -> None:
         try:
             while not self._stopped.wait(_INTERVAL_SECONDS):
-                self._admin.poll(0)  # serves logs, errors and token refresh
+                self._admin.poll(0)  # serves logs and errors
+                # The admin's connection may outlive the credentials that another client needs.
+                self._clients.contact.raise_if_refused()
                 try:
                     self._check_topics()
                 except KafkaException:

@@ -1,7 +1,6 @@
 """The librdkafka properties of each kind of client: our defaults, the user's, and the fixed."""
 
 import re
-from collections.abc import Mapping
 
 from .config import Config, SettingError
 
@@ -34,28 +33,80 @@ _OWN_SETTING = {
     "transactional.id": "--instance-id",
 }
 _MEMBERSHIP = ("group.instance.id", "group.protocol", "session.timeout.ms", "heartbeat.interval.ms")
-_SECRET = re.compile(r"password|secret|passphrase|\.key\.pem|jaas|oauthbearer\.config|ssl_key")
+_SPELLINGS = {
+    "-1": "all",
+    **dict.fromkeys(("t", "1"), "true"),
+    **dict.fromkeys(("f", "0"), "false"),
+    **dict.fromkeys(("smallest", "beginning"), "earliest"),
+    "murmur2": "murmur2_random",
+}
+_SECRET = re.compile(r"password|secret|passphrase|key\.pem|jaas|oauthbearer\.(config|extensions)")
+_SECURITY = ("security.", "ssl.", "sasl.", "https.", "enable.sasl.")
+_QUANTITY = re.compile(r"\.(ms|seconds|k?bytes|size|messages)$")
+_FRACTIONAL = ("linger.ms", "queue.buffering.max.ms")
 
 
-def check(given: Mapping[str, str]) -> None:
-    """Refuse properties that would break exactly-once or the co-partitioning of the inputs."""
-    for key, value in given.items():
-        name = key.removeprefix("topic.")
+def check(config: Config) -> None:
+    """Refuse what would break exactly-once or co-partitioning, and what librdkafka misreads."""
+    for key, value in config.kafka.items():
+        name, value = key.removeprefix("topic."), value.strip().lower()
         if name in _OWN_SETTING:
             raise SettingError(f"--kafka {key} is refused: use {_OWN_SETTING[name]}")
-        if name in _HARMLESS and value.lower().replace("-1", "all") != _HARMLESS[name]:
+        if name in _HARMLESS and _SPELLINGS.get(value, value) != _HARMLESS[name]:
             raise SettingError(
                 f"--kafka {key} is refused: one ranking for every impression, exactly once, "
                 f"depends on {name}={_HARMLESS[name]}"
             )
+        # It would take "30s" for 30 ms, "010" for 8, and wrap a large number round.
+        number = r"(-1|0|[1-9][0-9]{0,9})" + (r"(\.[0-9]+)?" if name in _FRACTIONAL else "")
+        if _QUANTITY.search(name) and not (re.fullmatch(number, value) and float(value) < 2**31):
+            raise SettingError(f"--kafka {key} must be a whole number below 2^31, with no unit")
+    _check_tokens(config)
 
 
-def secrets(given: Mapping[str, str]) -> list[str]:
-    return [value for key, value in given.items() if _SECRET.search(key)]
+def _check_tokens(config: Config) -> None:
+    """A client with a callback and no use for it, or the reverse, waits without a word."""
+    given = {key: value.strip().lower() for key, value in config.kafka.items()}
+    mechanism = given.get("sasl.mechanism", given.get("sasl.mechanisms"))
+    wanted = mechanism == "oauthbearer" and protocol(config).startswith("SASL")
+    oidc = given.get("sasl.oauthbearer.method") == "oidc"
+    if config.oauth_callback and (oidc or not wanted):
+        raise SettingError(
+            "--oauth-callback needs --kafka security.protocol=SASL_SSL and "
+            "sasl.mechanism=OAUTHBEARER, and no sasl.oauthbearer.method=oidc"
+        )
+    unsigned = "enable.sasl.oauthbearer.unsecure.jwt" in given
+    if wanted and not (config.oauth_callback or oidc or unsigned):
+        raise SettingError(
+            "--kafka sasl.mechanism=OAUTHBEARER needs a source of tokens: "
+            "--kafka sasl.oauthbearer.method=oidc, or --oauth-callback"
+        )
+
+
+def secrets(config: Config) -> list[str]:
+    return [
+        value
+        for key, value in config.kafka.items()
+        if key in config.kafka_from_files or _SECRET.search(key) or re.search("://.*@", value)
+    ]
+
+
+def protocol(config: Config) -> str:
+    return config.kafka.get("security.protocol", "plaintext").strip().upper()
+
+
+def offline(given: Properties) -> Properties:
+    """The same client with no broker, no identity provider and no voice."""
+    dropped = (*_SECURITY, "bootstrap.servers", "debug")
+    return {k: v for k, v in given.items() if not k.startswith(dropped)} | {"log_level": 0}
 
 
 def common(config: Config, defaults: Properties | None = None) -> Properties:
-    given = {k: v for k, v in config.kafka.items() if k not in _HARMLESS and k not in _MEMBERSHIP}
+    given = {
+        key: value
+        for key, value in config.kafka.items()
+        if key.removeprefix("topic.") not in _HARMLESS and key not in _MEMBERSHIP
+    }
     return {
         "bootstrap.servers": config.bootstrap_servers,
         "client.id": f"stream-ranker-{config.instance_id}",
@@ -83,19 +134,19 @@ def reader(config: Config) -> Properties:
 
 def member(config: Config) -> Properties:
     given = {key: config.kafka[key] for key in _MEMBERSHIP if key in config.kafka}
-    membership: Properties = {"group.protocol": config.group_protocol}
+    chosen = given.pop("group.protocol", config.group_protocol)
+    membership: Properties = {"group.protocol": chosen.strip().lower()}
     if config.static_membership:
         membership["group.instance.id"] = config.instance_id
     # Only `range` keeps partition N of every input on one member.
-    if (membership | given)["group.protocol"] == "consumer":
+    if membership["group.protocol"] == "consumer":
         membership["group.remote.assignor"] = "range"
     else:
         membership["partition.assignment.strategy"] = "range"
         membership["heartbeat.interval.ms"] = 1_000
         static = "group.instance.id" in membership | given
         membership["session.timeout.ms"] = 45_000 if static else 10_000
-    # A silent reset would hide that impressions were lost.
-    return reader(config) | membership | given | {"auto.offset.reset": "error"}
+    return reader(config) | membership | given
 
 
 def producer(config: Config) -> Properties:

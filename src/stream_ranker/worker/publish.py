@@ -110,6 +110,8 @@ class Publisher:
             raise KafkaException(KafkaError(KafkaError.UNKNOWN_TOPIC_OR_PART))
 
     def _topic_limit(self, admin: AdminClient) -> int:
+        if not topics.has_controller(admin, self._topic):
+            return _BROKER_DEFAULT
         resource = ConfigResource(ResourceType.TOPIC, self._topic)
         answer = admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)[resource]
         try:

@@ -8,7 +8,7 @@ from confluent_kafka.admin import AdminClient, NewPartitions
 
 from stream_ranker.engine import Store
 
-from . import offsets, topics
+from . import offsets, permissions, topics
 from .clients import Clients
 from .config import Config, WorkerError
 from .faults import error_of, fatal
@@ -29,6 +29,9 @@ def repartition(config: Config, count: int | None) -> Iterator[tuple[int, int]]:
     clients, state = Clients(config), config.state_topic
     admin = clients.admin()
     shared = (*config.inputs, state)
+    needs = {"read": shared, "write": [state], "describe_configs": config.outputs}
+    needs["alter"] = shared if count else ()
+    clients.patiently(admin, lambda: permissions.require(admin, **needs))
     counts = clients.patiently(admin, lambda: topics.partition_counts(admin, shared))
     if state not in counts:
         raise WorkerError(f"there is no topic {state}, so no state to move: check --group-id")
@@ -49,7 +52,7 @@ def repartition(config: Config, count: int | None) -> Iterator[tuple[int, int]]:
             except Aborted as cause:
                 output.abort()
                 raise fatal(cause.args[0], "move state; run the command again") from None
-    clients.patiently(admin, lambda: _restamp(admin, config, layout.stamp))
+    clients.patiently(admin, lambda: _restamp(clients, admin, layout))
 
 
 def _check_stopped(admin: AdminClient, config: Config) -> None:
@@ -92,10 +95,11 @@ def _move_strays(store: Store, place: offsets.Place, output: Transactions) -> in
     return len(strays)
 
 
-def _restamp(admin: AdminClient, config: Config, stamp: str) -> None:
+def _restamp(clients: Clients, admin: AdminClient, layout: topics.Layout) -> None:
+    config = clients.config
     stamped = [
-        TopicPartition(entry.topic, entry.partition, entry.offset, stamp)
-        for entry in topics.committed_offsets(admin, config)
+        TopicPartition(entry.topic, entry.partition, entry.offset, layout.stamp)
+        for entry in topics.committed_offsets(clients, layout.partitions)
     ]
     if stamped:
         request = [ConsumerGroupTopicPartitions(config.group_id, stamped)]

@@ -3,18 +3,19 @@
 import gc
 import threading
 import time
+from contextlib import suppress
 
-from confluent_kafka import KafkaException
+from confluent_kafka import Consumer, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from stream_ranker import __version__
 from stream_ranker.engine import Limits, Policy, warm_up
 from stream_ranker.metrics import Metrics, serve
 
-from . import log, topics
+from . import log, permissions, properties, topics
 from .clients import Clients
 from .config import Config, WorkerError
-from .faults import error_of
+from .faults import Denied, error_of
 from .health import Health, Stopped
 from .loop import Loop
 from .monitor import note_reachable, note_unreachable
@@ -32,6 +33,8 @@ class Service:
         self.metrics = Metrics(config.inputs)
         self._config, self._policy, self._limits, self._layout = config, policy, limits, layout
         self._clients = Clients(config)
+        self._clients.rehearse(Consumer, properties.member(config))
+        self._clients.rehearse(Producer, properties.transactional(config, config.instance_id))
         probes = {"/healthz": self.health.why_not_alive, "/readyz": self.health.why_not_ready}
         host, port = config.metrics_host, config.metrics_port
         try:
@@ -60,6 +63,11 @@ class Service:
             gc.freeze()
             gc.set_threshold(100_000)
             self._run_loop(admin)
+        except Denied:
+            # A refused write or fetch does not say which topic it was.
+            with suppress(KafkaException):
+                permissions.require_for_worker(admin, config)
+            raise
         except Stopped:
             log.warning("Kafka did not answer before the stop; nothing uncommitted is visible")
         finally:
@@ -89,14 +97,22 @@ class Service:
             self.health.beat()
             try:
                 layout = topics.prepare(admin, self._config)
-                topics.check_unchanged_count(admin, self._config, layout)
+                permissions.require_for_worker(admin, self._config)
+                topics.check_unchanged_count(self._clients, layout)
             except KafkaException as exception:
                 if error_of(exception).code() < 0:  # the client's own codes: no broker spoke
                     note_unreachable(self.health, self._clients.unreachable(admin))
-                elif log.due("topics"):
-                    log.info("waiting for the topics", cause=error_of(exception).str())
+                else:
+                    self._note_waiting(error_of(exception).str())
                 time.sleep(0.2)
             else:
+                self._clients.contact.answered = True
                 note_reachable(self.health)
                 return layout
         raise Stopped
+
+    def _note_waiting(self, why: str) -> None:
+        note_reachable(self.health)
+        self.health.waiting_for = log.redacted(why)
+        if log.due("topics", every=15):
+            log.info("waiting for Kafka", cause=why)

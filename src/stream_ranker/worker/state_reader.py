@@ -91,5 +91,5 @@ class StateReader:
                 reading.offset = max(reading.offset, min(offset, reading.end))
         elif error.fatal() or error.code() in (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG):
             raise fatal(error, doing)
-        else:
+        elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # reading needs no group
             raise_if_permanent(error, doing)

@@ -1,19 +1,15 @@
 """Creating the topics that are missing, and refusing those that would lose or split state."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 
-from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
-    KafkaError,
-    KafkaException,
-    TopicCollection,
-    TopicPartition,
-)
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, ResourceType
 
+from .clients import Clients
 from .config import Config, WorkerError
-from .faults import error_of, raise_if_permanent
+from .faults import ACLS, Denied, error_of, raise_if_permanent
 from .offsets import REQUEST_SECONDS
 
 REPARTITION = "stop all workers and run `stream-ranker repartition` (see docs/operations.md)"
@@ -59,15 +55,21 @@ def prepare(admin: AdminClient, config: Config) -> Layout:
 def partition_counts(admin: AdminClient, topics: Iterable[str]) -> dict[str, int]:
     """The partition count of each of these topics that exists."""
     counts = {}
-    answers = admin.describe_topics(TopicCollection(list(topics)), request_timeout=REQUEST_SECONDS)
-    for topic, answer in answers.items():
-        try:
-            counts[topic] = len(answer.result().partitions)
-        except KafkaException as exception:
-            raise_if_permanent(error_of(exception), f"describe the topic {topic}")
-            if error_of(exception).code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                raise
+    for topic in topics:
+        # Any broker answers this. describe_topics waits for the one named as controller.
+        found = admin.list_topics(topic, timeout=REQUEST_SECONDS).topics[topic]
+        if found.error is None:
+            counts[topic] = len(found.partitions)
+        elif found.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+            raise_if_permanent(found.error, f"describe the topic {topic}")
+            raise KafkaException(found.error)
     return counts
+
+
+def has_controller(admin: AdminClient, topic: str) -> bool:
+    """Most admin requests wait for one, and the demo's broker has none."""
+    cluster = admin.list_topics(topic, timeout=REQUEST_SECONDS)
+    return cluster.controller_id in cluster.brokers
 
 
 def shared_count(config: Config, counts: Mapping[str, int]) -> int | None:
@@ -106,6 +108,11 @@ def create(
             answer.result()
         except KafkaException as exception:
             error = error_of(exception)
+            if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                raise Denied(
+                    f"permission is missing for Create on the topic {topic}, which does not "
+                    f"exist: create it yourself, or {ACLS}"
+                ) from None
             raise_if_permanent(error, f"create the missing topic {topic}")
             if error.code() in _REFUSALS:
                 raise WorkerError(
@@ -116,21 +123,31 @@ def create(
                 raise
 
 
-def committed_offsets(admin: AdminClient, config: Config) -> list[TopicPartition]:
-    """The group's offsets in the input topics."""
-    request = [ConsumerGroupTopicPartitions(config.group_id)]
-    answers = admin.list_consumer_group_offsets(request, request_timeout=REQUEST_SECONDS)
-    try:
-        committed = answers[config.group_id].result().topic_partitions
-    except KafkaException as exception:
-        raise_if_permanent(error_of(exception), f"read the offsets of the group {config.group_id}")
-        raise
-    return [entry for entry in committed if entry.topic in config.inputs and entry.offset >= 0]
+def committed_offsets(clients: Clients, partitions: int) -> list[TopicPartition]:
+    """The group's offsets in the input topics.
+
+    Asked by a consumer: the admin client's request crashes librdkafka if the coordinator moves.
+    """
+    config = clients.config
+    wanted = [TopicPartition(topic, n) for topic in config.inputs for n in range(partitions)]
+    # Under read_committed, the answer would wait for every worker's open transaction.
+    with closing(clients.reader({"isolation.level": "read_uncommitted"})) as consumer:
+        try:
+            committed = consumer.committed(wanted, timeout=REQUEST_SECONDS)
+            if error := next(filter(None, (entry.error for entry in committed)), None):
+                raise KafkaException(error)
+        except KafkaException as exception:
+            event = consumer.poll(0)  # a refusal to name the coordinator comes this way
+            error = (event.error() if event is not None else None) or error_of(exception)
+            raise_if_permanent(error, f"read the offsets of the group {config.group_id}")
+            cause = f"the coordinator of the group {config.group_id} is not ready: {error.str()}"
+            raise KafkaException(KafkaError(KafkaError.COORDINATOR_NOT_AVAILABLE, cause)) from None
+    return [entry for entry in committed if entry.offset >= 0]
 
 
-def check_unchanged_count(admin: AdminClient, config: Config, layout: Layout) -> None:
+def check_unchanged_count(clients: Clients, layout: Layout) -> None:
     """Refuse to run if the state was placed under another partition count."""
-    for offset in committed_offsets(admin, config):
+    for offset in committed_offsets(clients, layout.partitions):
         stamp = offset.metadata or ""
         if stamp.startswith("partitions=") and stamp != layout.stamp:
             raise WorkerError(

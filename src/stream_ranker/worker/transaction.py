@@ -6,14 +6,14 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from . import properties
+from . import log, properties
 from .clients import Clients
 from .faults import error_of, fatal, is_fenced, raise_if_permanent
 from .health import Health
 from .routing import Headers
 from .topics import Layout
 
-_CALL_SECONDS = 2.0
+_CALL_SECONDS, _SLOW_SECONDS = 2.0, 5.0
 _MAX_RECORD = 64 << 20
 _ANY_PARTITION = -1
 
@@ -109,6 +109,7 @@ class Transactions:
             self.connect(self.layout)
 
     def _call(self, doing: str, call: Callable[[float], object]) -> None:
+        asked = time.monotonic()
         while True:
             self._health.beat()
             try:
@@ -117,6 +118,8 @@ class Transactions:
                 error = error_of(exception)
                 raise_if_permanent(error, doing)
                 if error.retriable():
+                    if time.monotonic() - asked > _SLOW_SECONDS and log.due("slow", every=15):
+                        log.warning(f"still trying to {doing}", cause=error.str())
                     self.poll(0.01)
                     continue
                 if error.txn_requires_abort() or self._timed_out(error):
