@@ -13,6 +13,9 @@ imagePullSecrets: []
 # At most settings.partitions. Ignored while autoscaling is on.
 replicas: 2
 
+# Stops the workers, and runs a Job that grows the topics to settings.partitions and moves the state.
+repartition: false
+
 # The worker's settings, named as in its TOML file. A change restarts the pods one by one.
 settings:
   group_id: stream-ranker
@@ -53,7 +56,7 @@ kafka:
   #   sasl.oauthbearer.client.secret: {secret: oidc, key: client-secret}
   secretProperties: {}
 
-# A worker uses little more than one core. There is no CPU limit, as throttling delays commits.
+# For up to 100,000 queries of 50 items in one pod. No CPU limit, as throttling delays commits.
 resources:
   requests:
     cpu: 500m

@@ -1,6 +1,7 @@
 # Values that switch on every part of the chart.
 image: {repository: search/stream-ranker, tag: "1.2"}
 imagePullSecrets: [{name: pull}]
+repartition: true
 settings: {depth: 10, min_ndcg: 0.9, partitions: 6, replication_factor: 3, static_membership: true}
 kafka:
   bootstrapServers: main-kafka-bootstrap.kafka.svc:9093

@@ -11,6 +11,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from tests.kafka.process import Worker
@@ -40,25 +41,30 @@ def build_image(folder):
 
 
 class Pod(Worker):
-    """`secrets` maps a Secret's name to its keys and values. `env` is what the cluster adds."""
+    """The first pod of the release's `kind`.
 
-    def __init__(self, release, ordinal, image, folder, env=None, secrets=None):
-        self.name = f"{release['StatefulSet']['metadata']['name']}-{ordinal}"
-        self.folder = folder / self.name
+    `secrets` maps a Secret's name to its keys and values. `env` is what the cluster adds.
+    """
+
+    def __init__(self, release, image, folder, kind="StatefulSet", env=None, secrets=None):
+        self.name = f"{release[kind]['metadata']['name']}-0"
+        self._spec = release[kind]["spec"]["template"]["spec"]
+        (self._container,) = self._spec["containers"]
+        self.folder = Path(tempfile.mkdtemp(dir=folder))
         self.port = release.container["ports"][0]["containerPort"]
         self.log_path = self.folder / "log"
         self._release, self._secrets = release, secrets
-        (self.folder / "root").mkdir(parents=True)
+        (self.folder / "root").mkdir()
 
         variables = image | {"PYTHONPATH": "/image", "PYTHONFAULTHANDLER": "1"} | (env or {})
-        variables |= dict(map(self._variable, release.container["env"]))
-        context = release.pod["securityContext"]
+        variables |= dict(map(self._variable, self._container["env"]))
+        context = self._spec["securityContext"]
         command = [
             *["chroot", f"--userspec={context['runAsUser']}:{context['runAsGroup']}"],
             *[f"--groups={context['fsGroup']}", self.folder / "root"],
             *["env", "-i", *map("=".join, variables.items())],
-            *release.container["command"],
-            *release.container["args"],
+            *self._container["command"],
+            *self._container["args"],
         ]
         steps = [*self._mounts(image["PYTHONPATH"]), ["exec", *command]]
         script = "\n".join(shlex.join(map(str, step)) for step in steps)
@@ -79,10 +85,10 @@ class Pod(Worker):
 
     def _mounts(self, install):
         root = self.folder / "root"
-        volumes = {volume["name"]: volume for volume in self._release.pod["volumes"]}
+        volumes = {volume["name"]: volume for volume in self._spec["volumes"]}
         binds = [
             (self._volume(volumes[mount["name"]]), mount["mountPath"], mount.get("readOnly"))
-            for mount in self._release.container["volumeMounts"]
+            for mount in self._container["volumeMounts"]
         ]
         binds += [(path, path, True) for path in [*SYSTEM, "/dev", "/proc"] if Path(path).exists()]
         yield ["mount", "-t", "tmpfs", "-o", "mode=755", "root", root]
@@ -107,4 +113,4 @@ class Pod(Worker):
     def _write(self, path, text, mode):
         path.write_text(text)
         path.chmod(mode)
-        os.chown(path, 0, self._release.pod["securityContext"]["fsGroup"])
+        os.chown(path, 0, self._spec["securityContext"]["fsGroup"])

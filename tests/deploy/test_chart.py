@@ -65,7 +65,8 @@ def test_the_pod_meets_the_restricted_standard(default):
 
 
 def test_selectors_find_the_pods_of_their_own_release():
-    release = Release({"podLabels": {"app.kubernetes.io/name": "other"}})
+    release = Release({"podLabels": {"app.kubernetes.io/name": "other"}, "repartition": True})
+    job = release["Job"]["spec"]["template"]["metadata"]["labels"]
     labels = release.template["metadata"]["labels"]
     others = Release(name="second").template["metadata"]["labels"]
     for selector in [
@@ -75,6 +76,7 @@ def test_selectors_find_the_pods_of_their_own_release():
     ]:
         assert selector.items() <= labels.items()
         assert not selector.items() <= others.items()
+        assert not selector.items() <= job.items()
 
 
 def test_a_long_release_name_leaves_room_for_the_revision_label():

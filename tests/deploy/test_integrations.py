@@ -82,6 +82,15 @@ def test_keda_owns_the_replica_count_and_watches_both_ways_in():
     assert not release.all("TriggerAuthentication")
 
 
+def test_keda_holds_the_workers_at_zero_during_a_repartition():
+    release = Release({"autoscaling": {"enabled": True}, "repartition": True})
+    paused = {"autoscaling.keda.sh/paused-replicas": "0"}
+    assert release["ScaledObject"]["metadata"]["annotations"] == paused
+    assert (
+        "annotations" not in Release({"autoscaling": {"enabled": True}})["ScaledObject"]["metadata"]
+    )
+
+
 def test_keda_connects_as_the_workers_do():
     kafka = {
         "tls": {"enabled": True, "ca": {"secret": "authority"}},

@@ -9,8 +9,12 @@ from llvmlite.binding import get_host_cpu_name
 
 from tests.deploy.pod import Pod, build_image
 from tests.deploy.tools import Release
+from tests.kafka.harness import Stack
+from tests.kafka.secured import KEY_PASSWORD, PASSWORD, SecuredBroker
 from tests.kafka.traffic import Traffic
 from tests.support import free_port
+
+COMPILING = 400  # Seconds. A busy machine can take minutes over the kernels.
 
 
 def service_links(service):
@@ -28,31 +32,36 @@ def service_links(service):
     }
 
 
+def render(stack, values):
+    settings = {
+        "group_id": stack.group,
+        "impressions_topic": stack.impressions,
+        "relevance_topic": stack.relevance,
+        "rankings_topic": stack.rankings,
+        "partitions": stack.partitions,
+        "metrics_host": "127.0.0.1",
+        "metrics_port": free_port(),
+        "depth": 3,
+    }
+    return Release({"kafka": {"bootstrapServers": stack.bootstrap}, "settings": settings} | values)
+
+
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     return build_image(tmp_path_factory.mktemp("image"))
 
 
 @pytest.fixture
-def start(image, stack, tmp_path):
-    def start(values=None, stack=stack, **options):
-        values = {"kafka": {"bootstrapServers": stack.bootstrap}} | (values or {})
-        values["settings"] = {
-            "group_id": stack.group,
-            "impressions_topic": stack.impressions,
-            "relevance_topic": stack.relevance,
-            "rankings_topic": stack.rankings,
-            "partitions": stack.partitions,
-            "metrics_host": "127.0.0.1",
-            "metrics_port": free_port(),
-            "depth": 3,
-        }
-        release = Release(values)
-        pod = Pod(release, 0, image, tmp_path, **options)
+def start(image, tmp_path):
+    """Render the chart for a stack, start a worker's pod, and wait for its probes."""
+
+    def start(stack, values=None, **options):
+        release = render(stack, values or {})
+        pod = Pod(release, image, tmp_path, **options)
         stack.workers.append(pod)
         for probe in ["startupProbe", "readinessProbe", "livenessProbe"]:
             path = release.container[probe]["httpGet"]["path"]
-            pod.until(lambda path=path: pod.get(path)[0] == 200, probe)
+            pod.until(lambda path=path: pod.get(path)[0] == 200, probe, COMPILING)
         return pod, release
 
     return start
@@ -74,7 +83,7 @@ def test_the_pod_serves_without_compiling_and_stops_within_its_grace_period(star
     links = {}
     for service in ["stream-ranker", "stream-ranker-metrics", "stream-ranker-kafka"]:
         links |= service_links(service)
-    pod, release = start(env=links)
+    pod, release = start(stack, env=links)
     assert_serves(stack)
     assert compiled_kernels(pod) == []
 
@@ -91,13 +100,13 @@ def test_the_pod_serves_without_compiling_and_stops_within_its_grace_period(star
 
 
 def test_the_pod_compiles_for_a_cpu_that_the_cache_does_not_fit(start, stack):
-    pod, _ = start({"extraEnv": [{"name": "NUMBA_CPU_NAME", "value": get_host_cpu_name()}]})
+    pod, _ = start(stack, {"extraEnv": [{"name": "NUMBA_CPU_NAME", "value": get_host_cpu_name()}]})
     assert_serves(stack)
     assert compiled_kernels(pod)
 
 
 def test_strimzi_would_create_the_topics_that_the_worker_does(start, stack):
-    _, release = start({"strimzi": {"enabled": True, "cluster": "main"}})
+    _, release = start(stack, {"strimzi": {"enabled": True, "cluster": "main"}})
     specs = {topic["spec"]["topicName"]: topic["spec"] for topic in release.all("KafkaTopic")}
     assert set(specs) == set(stack.topics)
     resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in stack.topics]
@@ -105,3 +114,54 @@ def test_strimzi_would_create_the_topics_that_the_worker_does(start, stack):
         own = ConfigSource.DYNAMIC_TOPIC_CONFIG.value
         created = {key: e.value for key, e in answer.result().items() if e.source == own}
         assert created == {key: str(value) for key, value in specs[resource.name]["config"].items()}
+
+
+def test_the_repartition_job_keeps_every_sequence(start, stack, image, tmp_path):
+    traffic = Traffic(stack, queries=10, updates=0)
+    pod, _ = start(stack)
+    traffic.load().send(100)
+    stack.read(stack.rankings, 100)
+    assert pod.stop() == 0
+
+    stack.partitions = 7
+    release = render(stack, {"repartition": True})
+    assert release["StatefulSet"]["spec"]["replicas"] == 0
+    job = Pod(release, image, tmp_path, kind="Job")
+    stack.workers.append(job)
+    assert job.wait_exit() == 0
+
+    pod, _ = start(stack)
+    assert pod.metric("assigned_partitions") == 7
+    traffic.send(100)
+    rankings = stack.read_json(stack.rankings, 200)
+    for query in traffic.queries:
+        sequence = [ranking["sequence"] for ranking in rankings if ranking["query_id"] == query]
+        assert set(sequence) == set(range(len(sequence)))
+
+
+@pytest.fixture(scope="module")
+def secured():
+    with SecuredBroker() as broker:
+        yield broker
+
+
+@pytest.mark.kafka
+@pytest.mark.parametrize("listener", ["SASL", "MUTUAL"])
+def test_the_pod_signs_in_with_mounted_secrets(start, secured, listener, tmp_path):
+    identity = secured.authority.issue("root", password=KEY_PASSWORD)
+    secrets = {
+        "authority": {"ca.crt": secured.authority.pem},
+        "login": {"username": "root", "password": PASSWORD},
+        "client": {"tls.crt": identity.certificate, "tls.key": identity.key, "pin": KEY_PASSWORD},
+    }
+    tls = {"enabled": True, "ca": {"secret": "authority"}}
+    kafka = {
+        "SASL": {"tls": tls, "sasl": {"mechanism": "SCRAM-SHA-512", "secret": "login"}},
+        "MUTUAL": {
+            "tls": tls | {"client": {"secret": "client"}},
+            "secretProperties": {"ssl.key.password": {"secret": "client", "key": "pin"}},
+        },
+    }[listener] | {"bootstrapServers": secured.address(listener)}
+    with Stack(secured.bootstrap, tmp_path) as stack:
+        start(stack, {"kafka": kafka}, secrets=secrets)
+        assert_serves(stack)

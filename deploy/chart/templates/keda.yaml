@@ -36,6 +36,10 @@ apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
 metadata:
   {{- include "stream-ranker.metadata" . | nindent 2 }}
+  {{- if .Values.repartition }}
+  annotations:
+    autoscaling.keda.sh/paused-replicas: "0"
+  {{- end }}
 spec:
   scaleTargetRef:
     apiVersion: apps/v1
