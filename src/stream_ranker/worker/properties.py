@@ -159,5 +159,8 @@ def transactional(config: Config, name: str) -> Properties:
         "transaction.timeout.ms": 10_000,
         # Back-to-back transactions retry until the last one's markers are written.
         "retry.backoff.ms": 2,
+        # Bootstrapping again after an outage drops the group's coordinator but leaves it cached,
+        # and the next send_offsets_to_transaction hangs past its timeout (librdkafka issue 5511).
+        "metadata.recovery.strategy": "none",
     }
     return defaults | producer(config) | {"transactional.id": f"{config.group_id}-{name}"}
