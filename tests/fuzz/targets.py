@@ -77,8 +77,6 @@ def state(data):
             step()
         except InvalidMessage as error:
             assert str(error).isprintable()
-        except ValueError as error:  # see test_a_damaged_aim_is_made_again
-            assert "no mix of rankings" in str(error)
     # The cure that the refusal names must always work.
     engine.update(RelevanceUpdate("q", mode="delete"))
     engine.update(RelevanceUpdate("q", ITEMS))
@@ -91,7 +89,7 @@ def file(data):
     try:
         queries = read_relevance(io.BytesIO(data), policy, LIMITS)
         with entries(io.BytesIO(data), LIMITS, None, None) as found:
-            shipment = pack(found, policy, LIMITS, send_policy=True, on_progress=int)
+            shipment = pack(found, policy, LIMITS, send_policy=True)
     except FileError as error:
         assert str(error).isprintable()
         return

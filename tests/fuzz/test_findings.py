@@ -49,7 +49,6 @@ def test_impossible_values_in_a_record_are_refused_as_damage(changes):
         assert refusal.value.reason == "corrupt_state"
 
 
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="the stored aim is trusted")
 def test_a_damaged_aim_is_made_again():
     ranking = Engine(store=store_with(aim=floats(5, 0, 0))).rank(Impression("q", 1))
     assert (ranking.status, ranking.sequence) == ("ranked", 6)

@@ -83,7 +83,7 @@ class Query:
             self._aim(horizon, ROUNDS)
         elif progress.horizon and progress.position == progress.horizon:
             self._aim(MIN_HORIZON, progress.rounds - 1)
-        elif self._decompose() != progress.mix_checksum:
+        elif not self._aim_is_reachable() or self._decompose() != progress.mix_checksum:
             # Another release or processor decomposes differently: the position means nothing.
             self._aim(MIN_HORIZON, ROUNDS)
 
@@ -98,6 +98,10 @@ class Query:
         else:
             progress.horizon, progress.aim = 0, b""
         progress.mix_checksum = self._decompose()
+
+    def _aim_is_reachable(self) -> bool:
+        aim = np.frombuffer(self.progress.aim, FLOAT)
+        return not len(aim) or expohedron.is_majorized(aim, self._exposure)
 
     def _decompose(self) -> int:
         aim = np.frombuffer(self.progress.aim, FLOAT)
