@@ -8,8 +8,8 @@ from confluent_kafka.admin import AdminClient
 from stream_ranker.metrics import Metrics
 
 from . import log, offsets
-from .config import WorkerError
 from .faults import error_of, fatal, raise_if_permanent
+from .jumps import Jumps
 from .lane import Lane, Record
 from .membership import Membership
 from .partition import Partition
@@ -29,7 +29,7 @@ class Intake:
         self._consumer = consumer
         self._membership = membership
         self._admin = admin
-        self._metrics = metrics
+        self._jumps = Jumps(admin, metrics)
 
     def fetch(self, partitions: list[Partition], timeout: float, most: int = FETCH_RECORDS) -> None:
         """Poll the group, and append what came to these partitions' lanes."""
@@ -46,6 +46,7 @@ class Intake:
             for lane in lanes.values():
                 lane.flowing = False
         self._distribute(records, {place: lane for place, lane in lanes.items() if lane.flowing})
+        self._jumps.explain()
 
     def ask_ends(self, partitions: list[Partition]) -> bool:
         """Learn where these partitions' logs end now. False if the brokers did not say."""
@@ -88,49 +89,23 @@ class Intake:
 
     def _distribute(self, records: list[Record], lanes: dict[offsets.Place, Lane]) -> None:
         for record in records:
-            lane = lanes.get((record.topic(), record.partition()))
-            if error := record.error():
-                self._on_event(error, record.offset(), lane)
-            elif lane and (offset := record.offset()) >= lane.position:
-                lane.records.append(record)
-                lane.position = offset + 1
+            error = record.error()
+            if error and error.code() != KafkaError._PARTITION_EOF:
+                _report(error)
+            elif lane := lanes.get((record.topic(), record.partition())):
+                offset = record.offset()
+                if offset != lane.position and not self._jumps.admit(lane, offset):
+                    continue
+                if error:  # the end, past any trailing markers and aborted records
+                    lane.position = offset
+                else:
+                    lane.records.append(record)
+                    lane.position = offset + 1
 
-    def _on_event(self, error: KafkaError, offset: int, lane: Lane | None) -> None:
-        if error.code() == KafkaError._PARTITION_EOF:
-            if lane:  # past any trailing markers and aborted records
-                lane.position = max(lane.position, offset)
-        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            if lane:
-                self._skip_expired(lane)
-        elif error.fatal() or error.code() == KafkaError._FATAL:
-            raise fatal(error, "consume")
-        else:
-            raise_if_permanent(error, "consume")
-            if log.due("consume", error.code()):
-                log.warning("the consumer reports a problem", cause=error.str())
 
-    def _skip_expired(self, lane: Lane) -> None:
-        lane.flowing = False  # the seek that follows restarts it, and fails again if it must
-        try:
-            start = offsets.starts(self._admin, [lane.place])[lane.place]
-            end = offsets.written_ends(self._admin, [lane.place])[lane.place]
-        except KafkaException:
-            return
-        if start <= lane.position <= end:
-            return
-        topic, number = lane.place
-        if lane.position > end:
-            # Starting over could answer impressions twice, and starting at the end could skip some.
-            raise WorkerError(
-                f"the group is at offset {lane.position} of {topic} partition {number}, which ends "
-                f"at {end}: the topic was recreated or truncated, so reset the group's offsets"
-            )
-        self._metrics.expired_offsets.labels(topic).inc()
-        log.error(
-            "the input offset has expired: records were deleted unread; raise the retention",
-            topic=topic,
-            partition=number,
-            offset=lane.position,
-            resuming_at=start,
-        )
-        lane.position = start
+def _report(error: KafkaError) -> None:
+    if error.fatal() or error.code() == KafkaError._FATAL:
+        raise fatal(error, "consume")
+    raise_if_permanent(error, "consume")
+    if log.due("consume", error.code()):
+        log.warning("the consumer reports a problem", cause=error.str())

@@ -124,7 +124,7 @@ class Loop:
             self._fill(batch, due)
             lanes = [lane for lane in lanes if lane.next_offset != lane.committed]
             started = time.monotonic()
-            batch.commit(lanes, self._consumer.consumer_group_metadata())
+            batch.commit(lanes, self._membership.proof())
             self._metrics.commit_seconds.observe(time.monotonic() - started)
             for lane in lanes:
                 lane.committed = lane.next_offset

@@ -18,6 +18,8 @@ class Membership:
     def __init__(self, consumer: Consumer, topics: tuple[str, ...], incremental: bool) -> None:
         self.joined = False
         self.rebalanced = False
+        self._consumer = consumer
+        self._generation: object = None
         self._topics = topics
         self._incremental = incremental
         self._places: set[Place] = set()
@@ -26,6 +28,14 @@ class Membership:
         consumer.subscribe(
             list(topics), on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
         )
+
+    def proof(self) -> object:
+        """What a transaction shows the coordinator, which refuses it if we have been dropped.
+
+        A classic member that learns of being dropped blanks its id and generation, and the
+        coordinator lets a blank one pass. So it shows those that its assignment came with.
+        """
+        return self._consumer.consumer_group_metadata() if self._incremental else self._generation
 
     def whole(self) -> set[int]:
         """The numbers for which we hold every input."""
@@ -53,6 +63,7 @@ class Membership:
         if self._incremental:
             consumer.incremental_assign(paused)
         else:
+            self._generation = consumer.consumer_group_metadata()
             consumer.assign(paused)
         consumer.pause(paused)
         self._places.update((entry.topic, entry.partition) for entry in partitions)

@@ -1,5 +1,6 @@
 """A query's home partition, and the header that a record carries on its way there."""
 
+from operator import methodcaller
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -12,6 +13,8 @@ Kind = Literal["relevance", "impression"]
 
 ORIGIN_HEADER = "stream-ranker-origin"
 _HEADER_OVERHEAD = 10  # two lengths, as varints
+_UNREADABLE: Headers = []
+_read_headers = methodcaller("headers")
 _Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
@@ -35,10 +38,18 @@ def origin_of(record: Any, kind: Kind) -> Origin:
 
 
 def headers_of(record: Any) -> Headers:
+    """Always use this: `record.headers()` is unsafe where a name is not UTF-8.
+
+    It then returns with an exception pending, which only a call made from C is sure to notice,
+    and caches a list with holes in it, which must be replaced before anything reads it.
+    """
     try:
-        return record.headers() or []
+        headers: Headers | None = _read_headers(record)
     except (UnicodeDecodeError, SystemError):
-        raise InvalidMessage(Reason.INVALID_FIELD, "a header's name is not UTF-8") from None
+        record.set_headers(headers := _UNREADABLE)
+    if headers is _UNREADABLE:
+        raise InvalidMessage(Reason.INVALID_FIELD, "a header's name is not UTF-8")
+    return headers or []
 
 
 def wrap(headers: Headers, origin: Origin) -> Headers:

@@ -1,7 +1,11 @@
 """The transactional producer: all that is sent between `begin` and `commit` lands, or none."""
 
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
@@ -15,6 +19,7 @@ from .topics import Layout
 
 _CALL_SECONDS, _SLOW_SECONDS = 2.0, 5.0
 _MAX_RECORD = 64 << 20
+_OVERRUN_SECONDS = 5.0
 _ANY_PARTITION = -1
 
 
@@ -45,6 +50,7 @@ class Transactions:
         given["message.max.bytes"] = max(1000, *limits.values())
         given["batch.size"] = min(_number(given, "batch.size", 1_000_000), *self.room.values())
         self.layout = layout
+        self._abandoned = False
         self.producer = self._clients.producer(given)
         self._produce: Callable[..., None] = self.producer.produce
         try:
@@ -93,20 +99,40 @@ class Transactions:
         """Raises Aborted. Without offsets, the group would not fence a worker it has dropped."""
         producer = self.producer
         if offsets:
-            self._call(
-                "commit offsets",
-                lambda seconds: producer.send_offsets_to_transaction(offsets, membership, seconds),
-            )
+            send = partial(producer.send_offsets_to_transaction, offsets, membership)
+            self._call("commit offsets", partial(self._or_abandon, send))
         if self._refused:
             raise_if_permanent(self._refused, "produce")
             raise Aborted(self._refused)
         self._call("commit a transaction", producer.commit_transaction)
 
     def abort(self) -> None:
+        if not self._abandoned:
+            with suppress(Aborted):
+                return self._call("abort a transaction", self.producer.abort_transaction)
+        return self.connect(self.layout)
+
+    def _or_abandon(self, call: Callable[[float], object], seconds: float) -> None:
+        """Make a call that librdkafka may never return from, as after a coordinator's restart.
+
+        Nothing can interrupt it, so its thread is left behind, and a new producer fences the old.
+        """
+        outcome: Future[object] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(call(seconds))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=run, name="offsets", daemon=True).start()
         try:
-            self._call("abort a transaction", self.producer.abort_transaction)
-        except Aborted:
-            self.connect(self.layout)
+            outcome.result(seconds + _OVERRUN_SECONDS)
+        except TimeoutError:
+            self._abandoned = True
+            self.poll()  # for its last log lines
+            cause = KafkaError(KafkaError._TIMED_OUT, "the group's coordinator did not answer")
+            raise Aborted(cause) from None
 
     def _call(self, doing: str, call: Callable[[float], object]) -> None:
         asked = time.monotonic()
