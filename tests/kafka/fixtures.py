@@ -4,6 +4,7 @@ import pytest
 
 from tests.kafka.broker import any_broker
 from tests.kafka.harness import Stack
+from tests.kafka.launcher import Traps
 
 
 @pytest.fixture(scope="session")
@@ -16,6 +17,11 @@ def bootstrap():
 def stack(bootstrap, tmp_path):
     with Stack(bootstrap, tmp_path) as deployment:
         yield deployment
+
+
+@pytest.fixture
+def traps(tmp_path):
+    return Traps(tmp_path / "traps")
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.

@@ -1,10 +1,11 @@
 """One deployment on a real broker: its own group, topics and worker processes."""
 
+import functools
 import json
 import subprocess
 import uuid
 
-from confluent_kafka import KafkaException, Producer
+from confluent_kafka import Consumer, KafkaException, Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from tests.kafka.process import PATIENCE, Worker, clean_environment, wait_for
@@ -44,7 +45,15 @@ class Stack:
             print(f"--- {worker.log_path.name}\n{worker.log()[-6000:]}")  # Shown on failure.
         for future in self.admin.delete_topics(self.topics, request_timeout=5).values():
             future.exception()
+        if "observer" in vars(self):
+            self.observer.close()
         self.admin = self._producer = None
+
+    @functools.cached_property
+    def observer(self):
+        """Reads the group's offsets without joining it. The admin client can crash doing so."""
+        passive = {"enable.auto.commit": False, "isolation.level": "read_uncommitted"}
+        return Consumer(self.config | passive | {"group.id": self.group})
 
     @property
     def env(self):

@@ -15,12 +15,12 @@ from confluent_kafka.admin import OffsetSpec
 from tests.kafka.process import PATIENCE
 
 
-def end_offsets(admin, topic):
-    """Return {partition: end offset}, counting the records of open transactions."""
+def end_offsets(admin, topic, isolation=IsolationLevel.READ_UNCOMMITTED):
+    """Return {partition: end offset}, by default counting the records of open transactions."""
     partitions = admin.list_topics(timeout=PATIENCE).topics[topic].partitions
     futures = admin.list_offsets(
         {TopicPartition(topic, partition): OffsetSpec.latest() for partition in partitions},
-        isolation_level=IsolationLevel.READ_UNCOMMITTED,
+        isolation_level=isolation,
         request_timeout=PATIENCE,
     )
     return {key.partition: future.result().offset for key, future in futures.items()}
