@@ -21,7 +21,7 @@ def load(content, *flags):
 def packed(messages, send_policy=True, **settings):
     limits = Limits(max_items=5000)
     with entries(io.BytesIO(json.dumps(messages).encode()), limits, None, None) as found:
-        return pack(found, Policy(**settings), limits, send_policy=send_policy, on_progress=int)
+        return pack(found, Policy(**settings), limits, send_policy=send_policy)
 
 
 def policies(shipment):

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from stream_ranker.cli import main
-from tests.support import COMMAND
+from tests.support import COMMAND, ROOT
 
 TABLE = "query,item,score\nshoes,b,0.8\nshoes,a,0.9\nshoes,c,0.1\nhats,x,3\n"
 
@@ -190,3 +190,13 @@ def test_a_terminal_that_lacks_a_script_gets_escapes():
     )
     assert (result.returncode, result.stderr) == (0, b"")
     assert rb"\u9774" in result.stdout
+
+
+def test_the_manual_shows_what_the_command_prints():
+    shop = (ROOT / "examples" / "shop.csv").read_bytes()
+    output = run(shop, "--depth", 5, "--query", "red shoes").stdout
+    manual = (ROOT / "docs" / "choosing-a-policy.md").read_text(encoding="utf-8")
+    # The count of rankings and the worst 1% may differ between processors.
+    lines = output.splitlines()
+    assert "\n".join(lines[2:15]) in manual
+    assert lines[-1] in manual

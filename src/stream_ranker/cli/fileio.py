@@ -6,8 +6,9 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from contextlib import contextmanager, suppress
+from types import SimpleNamespace
+from typing import Any, BinaryIO, TypeVar, cast
 
 import click
 
@@ -72,6 +73,23 @@ def plain_failures() -> Iterator[None]:
         # Python flushes once more at exit, which would fail aloud.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise click.ClickException(f"cannot read or write: {error.strerror}") from None
+
+
+@contextmanager
+def watched(file: BinaryIO) -> Iterator[BinaryIO]:
+    """The file, showing how much of it has been read."""
+    size = done = 0
+    with suppress(OSError):
+        size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+
+    def read(most: int) -> bytes:
+        nonlocal done
+        data: bytes = getattr(file, "read1", file.read)(most)
+        show((done := done + len(data)) // 1000)
+        return data
+
+    with progress("Reading kB", size // 1000 or None, not file.isatty()) as show:
+        yield cast(BinaryIO, SimpleNamespace(name=getattr(file, "name", ""), read=read))
 
 
 @contextmanager

@@ -42,10 +42,10 @@ def load(
     publisher = Publisher(config)
     with fileio.plain_failures():
         with (
-            entries(file, limits, encoding, fileio.chosen_columns(columns)) as found,
-            fileio.progress("Checking messages", None) as show,
+            fileio.watched(file) as stream,
+            entries(stream, limits, encoding, fileio.chosen_columns(columns)) as found,
         ):
-            shipment = pack(found, policy, limits, send_policy=send_policy, on_progress=show)
+            shipment = pack(found, policy, limits, send_policy=send_policy)
         messages = counted(len(shipment.records), "message")
         click.echo(f"Checked {messages}. Sending to {config.bootstrap_servers}.", err=True)
         _check_fit(shipment, publisher.connect(), config.relevance_topic)

@@ -46,16 +46,12 @@ def plan(
     from .printout import Printout
 
     policy, name = settings.policy(), getattr(file, "name", "<stdin>")
+    limits, chosen = settings.limits(), fileio.chosen_columns(columns)
     if report:
         _check_destination(report, Path(name))
     with fileio.plain_failures():
-        queries = read_relevance(
-            file,
-            policy,
-            settings.limits(),
-            encoding=encoding,
-            columns=fileio.chosen_columns(columns),
-        )
+        with fileio.watched(file) as stream:
+            queries = read_relevance(stream, policy, limits, encoding=encoding, columns=chosen)
         if query is not None:
             queries = {query: _chosen(queries, query)}
         printout = None if as_json else Printout(policy, len(queries))

@@ -10,6 +10,8 @@ from stream_ranker.files.errors import printable
 from stream_ranker.files.forecast import Forecast, Outcome, Summary, describe, with_defaults
 from stream_ranker.files.wording import counted
 
+from .table import print_table
+
 # Up to this many queries, each gets a table of its items. Beyond, the first few do.
 _FEW_QUERIES, _SAMPLED_QUERIES = 10, 3
 _LISTED_ITEMS = 20
@@ -50,7 +52,7 @@ class Printout:
         if summary.measured:
             means = summary.means()
             click.echo()
-            _print_table(wording.OUTCOME_HEADINGS, wording.outcome_rows(means), text_column=0)
+            print_table(wording.OUTCOME_HEADINGS, wording.outcome_rows(means), text_column=0)
             click.secho(wording.verdict(means), bold=True)
         if self._abridged:
             click.echo("--query ID lists every item of one query.")
@@ -70,21 +72,7 @@ class Printout:
             return
         rows = wording.item_rows(forecast, _LISTED_ITEMS if self._expected > 1 else None)
         self._abridged |= len(rows) < count
-        _print_table(wording.ITEM_HEADINGS, rows, text_column=len(wording.ITEM_HEADINGS) - 1)
-
-
-def _print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text_column: int) -> None:
-    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    widths[text_column] *= text_column < len(headings) - 1
-
-    def line(cells: Sequence[str]) -> str:
-        return "  " + "  ".join(
-            cell.ljust(width) if column == text_column else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(cells, widths, strict=True))
-        )
-
-    click.secho(line(headings), dim=True)
-    click.echo("\n".join(map(line, rows)) + "\n")
+        print_table(wording.ITEM_HEADINGS, rows, text_column=len(wording.ITEM_HEADINGS) - 1)
 
 
 def _query_line(cells: Sequence[str]) -> str:

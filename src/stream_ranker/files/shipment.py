@@ -1,6 +1,6 @@
 """A relevance file as Kafka records, all checked before the first is sent."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import msgspec
@@ -27,12 +27,7 @@ class Shipment:
 
 
 def pack(
-    entries: Iterable[Entry],
-    policy: Policy,
-    limits: Limits,
-    *,
-    send_policy: bool,
-    on_progress: Callable[[int], None],
+    entries: Iterable[Entry], policy: Policy, limits: Limits, *, send_policy: bool
 ) -> Shipment:
     """Each message stays a message of its own, since a merge builds on what the worker holds."""
     shipment = Shipment()
@@ -55,7 +50,6 @@ def pack(
         ):
             if size > shipment.needs.get(name, getattr(DEFAULT_LIMITS, name)):
                 shipment.needs[name] = size
-        on_progress(len(shipment.records))
     shipment.queries = len({key for key, _ in shipment.records})
     return shipment
 

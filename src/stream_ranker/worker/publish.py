@@ -1,6 +1,5 @@
 """Sending a file's records to the relevance topic, and accounting for each."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -15,7 +14,6 @@ from .offsets import REQUEST_SECONDS
 
 Record = tuple[bytes, bytes | None]
 
-_CONNECT_SECONDS = 8.0
 _DELIVERY_MS = 30_000  # librdkafka would wait five minutes for a broker that has gone
 _FRAMING = 128  # what a batch of one adds to the key and the value, rounded up
 _BROKER_DEFAULT = 1_048_588
@@ -41,27 +39,28 @@ class Publisher:
     def connect(self) -> int:
         """Find or create the topic, and return the most bytes that a key and its value may take."""
         admin = self._clients.admin()
-        deadline = time.monotonic() + _CONNECT_SECONDS
-        while True:
-            try:
-                self._ensure_topic(admin)
-                permissions.require(admin, write=[self._topic])
-                self._max_bytes = self._topic_limit(admin)
-                return self._max_bytes - _FRAMING
-            except KafkaException:
-                why = self._clients.unreachable(admin)
-                if time.monotonic() > deadline:
-                    advice = "Nothing was sent. Check --bootstrap-servers and any --kafka settings."
-                    raise WorkerError(f"{why}. {advice}") from None
-                time.sleep(0.2)
+
+        def look() -> int:
+            self._ensure_topic(admin)
+            permissions.require(admin, write=[self._topic])
+            return self._topic_limit(admin)
+
+        try:
+            self._max_bytes = self._clients.patiently(admin, look)
+        except WorkerError as error:
+            advice = " Check --bootstrap-servers." if "unreachable" in str(error) else ""
+            raise type(error)(f"{error}. Nothing was sent.{advice}") from None
+        return self._max_bytes - _FRAMING
 
     def send(self, records: Sequence[Record], on_progress: Callable[[int], None]) -> Receipt:
         """Send in order, to the partitions that Java's client would choose. Stops at a failure."""
         receipt, producer = Receipt(), self._producer()
 
         def fail(error: KafkaError) -> None:
-            why = fatal(error, f"write to the topic {self._topic}")
-            receipt.failure = receipt.failure or log.redacted(str(why))
+            why = str(fatal(error, f"write to the topic {self._topic}"))
+            if error.code() == KafkaError._MSG_TIMED_OUT:
+                why = f"Kafka stopped answering ({self._clients.contact.trouble()})"
+            receipt.failure = receipt.failure or log.redacted(why)
 
         def acknowledge(error: KafkaError | None, record: Message) -> None:
             if error:
