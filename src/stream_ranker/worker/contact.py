@@ -11,8 +11,10 @@ from .config import WorkerError
 
 # Once Kafka has answered, the settings were right, and a refusal has to last to be believed.
 _LASTING_SECONDS, _LASTING_TIMES = 10.0, 3
-_RETRY_SECONDS = 15.0  # librdkafka tries again within 10 s, for a connection or for a token
-_REPEAT_SECONDS = 45.0  # but may report an unchanged error only every 30 s
+# The longest pauses within a run of refusals. librdkafka reconnects every 2 s, asks for a token
+# every 10 s, and may report an unchanged error only every 30 s, with a count.
+_RECONNECT_SECONDS, _TOKEN_SECONDS, _REPEAT_SECONDS = 5.0, 15.0, 45.0
+_MANY_SUPPRESSED = re.compile(r"([5-9]|\d\d) identical error")
 
 _NO_TOKEN = re.compile(r"Failed to (acquire SASL OAUTHBEARER|retrieve OIDC) token|no token avail")
 _PROVIDER_REFUSES = re.compile(r"Failed to retrieve OIDC token.*\((40[013])\)$", re.DOTALL)
@@ -47,21 +49,22 @@ class Contact:
             return  # the cause comes by itself, or in the log
         self.last_error = text
         if advice := _advice(error.code(), text):
-            self._refused(text.partition(": ")[0], f"{advice} ({text})")
+            pause = _REPEAT_SECONDS if _MANY_SUPPRESSED.search(text) else _RECONNECT_SECONDS
+            self._refused(text.partition(": ")[0], f"{advice} ({text})", pause)
 
     def on_log(self, text: str) -> None:
         """Only the log has the identity provider's status, and a broker's hanging up."""
         text = re.sub(r"^.*?\[thrd:\S*\]: ", "", text)
         self.last_error = text
         if _PROVIDER_REFUSES.search(text):
-            check = "check sasl.oauthbearer.client.id, its secret and the scope"
-            self._refused("provider", f"the identity provider gives no token: {check} ({text})")
+            advice = "the identity provider gives no token: check the client id, secret and scope"
+            self._refused("provider", f"{advice} ({text})", _TOKEN_SECONDS)
         elif "OIDC" in text:
             self.no_token(text)
 
     def no_token(self, why: str) -> None:
         """While the source of tokens is down, brokers refuse the stale one: waiting helps."""
-        self._no_token_until, self._no_token = self._clock() + 2 * _RETRY_SECONDS, why
+        self._no_token_until, self._no_token = self._clock() + 2 * _TOKEN_SECONDS, why
         self._refusals.clear()
 
     def trouble(self) -> str:
@@ -73,11 +76,10 @@ class Contact:
             if lasting or not self.answered:
                 raise WorkerError(run.advice)
 
-    def _refused(self, by: str, advice: str) -> None:
+    def _refused(self, by: str, advice: str, longest_pause: float) -> None:
         if (now := self._clock()) < self._no_token_until:
             return
-        longest_gap = _REPEAT_SECONDS if "suppressed" in advice else _RETRY_SECONDS
-        if (run := self._refusals.get(by)) and now - run.last < longest_gap:
+        if (run := self._refusals.get(by)) and now - run.last < longest_pause:
             self._refusals[by] = _Refusals(run.since, now, run.times + 1, advice)
         else:
             self._refusals[by] = _Refusals(now, now, 1, advice)

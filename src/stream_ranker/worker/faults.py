@@ -9,7 +9,7 @@ _SAME_ID = "another worker has this --instance-id: give each worker its own"
 _MISSING = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "a topic",
     KafkaError.GROUP_AUTHORIZATION_FAILED: "Read on the group that --group-id names",
-    KafkaError.CLUSTER_AUTHORIZATION_FAILED: "IdempotentWrite on the cluster",
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED: "Write on a topic, which an idempotent producer needs",
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: (
         "Write on the transactional ids that start with --group-id and '-'"
     ),

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from itertools import accumulate, count
 
 import msgspec
-from confluent_kafka import KafkaError, Message, Producer
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from stream_ranker.engine import Impression, Item, RelevanceUpdate
 
 from .config import Config, WorkerError
+from .faults import error_of, fatal
 
 _PRODUCTS = ("red shoes", "desk lamp", "rain jacket", "coffee grinder", "yoga mat", "tent")
 _SELLERS = ("alder", "birch", "cedar", "elm", "fir", "hazel", "larch", "maple", "oak", "pine")
@@ -82,6 +83,8 @@ class Traffic:
                 return self._producer.produce(topic, value, key, on_delivery=self._delivered)
             except BufferError:
                 self._producer.poll(_TICK_SECONDS)
+            except KafkaException as exception:
+                raise fatal(error_of(exception), f"write to the topic {topic}") from None
 
     def _delivered(self, error: KafkaError | None, _: Message) -> None:
         self._failure = self._failure or error
