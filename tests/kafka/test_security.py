@@ -1,0 +1,334 @@
+"""TLS, SASL and ACLs, for every command, on one secured broker."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from stream_ranker.worker.config import Config, WorkerError
+from stream_ranker.worker.lookup import look_up
+from tests.kafka import acls
+from tests.kafka.certificates import Authority
+from tests.kafka.commands import flags, invoke, last_words, serve_one
+from tests.kafka.harness import Stack
+from tests.kafka.oidc import CLIENT_SECRET
+from tests.kafka.secured import CLOCK_SKEW, KEY_PASSWORD, PASSWORD, SecuredBroker
+
+pytestmark = pytest.mark.kafka
+
+RELEVANCE = json.dumps({"query_id": "loaded", "items": {"a": 0.9, "b": 0.8}})
+COMMANDS = {
+    "load": ["load", "-"],
+    "traffic": ["traffic", "--seconds", 0.1, "--rate", 100, "--queries", 8],
+    "inspect": ["inspect", "q", "--json"],
+    "repartition": ["repartition", "--to", 3],
+}
+
+
+@pytest.fixture(scope="module")
+def broker():
+    with SecuredBroker() as secured:
+        yield secured
+
+
+@pytest.fixture
+def stack(broker, tmp_path):
+    """The test's own clients use the open listener."""
+    with Stack(broker.bootstrap, tmp_path, partitions=2) as deployment:
+        yield deployment
+    broker.provider.lifetime, broker.provider.down, broker.relay.cut_after = 600, False, None
+
+
+def via(broker, listener, properties, callback=None):
+    named = [f"--oauth-callback=tests.kafka.tokens:{callback}"] if callback else []
+    return [f"--bootstrap-servers={broker.address(listener)}", *flags(properties), *named]
+
+
+def command(stack, name, settings):
+    return invoke(stack, *COMMANDS[name], *settings, input=RELEVANCE)
+
+
+def assert_no_secret(broker, text, *more):
+    for secret in (PASSWORD, KEY_PASSWORD, CLIENT_SECRET, *broker.provider.issued, *more):
+        assert secret not in text
+
+
+@pytest.mark.parametrize("way", ["TLS", "mutual TLS", "PLAIN", "SCRAM-SHA-512", "OIDC", "callback"])
+def test_every_client_signs_in_and_tells_no_secret(broker, stack, way):
+    identity = broker.authority.issue("root", password=KEY_PASSWORD)
+    mutual = broker.tls(identity) | {"ssl.key.password": KEY_PASSWORD}
+    settings = {
+        "TLS": via(broker, "TLS", broker.tls()),
+        "mutual TLS": via(broker, "MUTUAL", mutual),
+        "OIDC": via(broker, "SASL", broker.oidc()),
+        "callback": via(broker, "SASL", broker.callback(), "fetch"),
+    }.get(way) or via(broker, "SASL", broker.password(way))
+    stack.create_topics()
+    results = [command(stack, name, settings) for name in ("load", "traffic")]
+
+    debug = "--kafka=debug=conf,security,broker"
+    worker = stack.start(*settings, debug)
+    stack.read(stack.rankings, 10)
+    serve_one(stack)
+    shown = worker.get("/metrics")[1]
+    assert worker.stop() == 0
+
+    # `repartition` reads all state back, as a restore does.
+    results += [command(stack, name, settings) for name in ("repartition", "inspect")]
+    assert [result.exit_code for result in results] == [0] * 4, [r.output for r in results]
+    assert json.loads(results[-1].stdout)["impressions"] == 1
+    assert "ssl.ca.location" in worker.log(), "the debug log is on"
+    shown += worker.log() + "".join(result.output for result in results)
+    assert_no_secret(broker, shown, identity.key.splitlines()[1])
+
+
+def test_a_restore_with_settings_from_files_the_environment_and_toml(broker, stack, tmp_path):
+    (password := tmp_path / "password").write_text(PASSWORD + "\n")
+    (toml := tmp_path / "settings.toml").write_text(
+        f'[kafka]\nsecurity.protocol = "SASL_SSL"\n"sasl.password" = "overridden"\n'
+        f'[kafka_file]\n"ssl.ca.pem" = "{broker.ca}"\n'
+    )
+    settings = [*via(broker, "SASL", {}), f"--config={toml}"]
+    env = {"STREAM_RANKER_KAFKA": "sasl.mechanism=SCRAM-SHA-512 sasl.username=root"}
+    first = stack.start(*settings, f"--kafka-file=sasl.password={password}", env=env)
+    assert serve_one(stack)["sequence"] == 0
+    assert first.stop() == 0
+
+    env["STREAM_RANKER_KAFKA"] += f" sasl.password={PASSWORD}"
+    second = stack.start(*settings, env=env)
+    assert serve_one(stack)["sequence"] == 1
+    assert_no_secret(broker, first.log() + second.log())
+
+
+def test_idle_workers_renew_tokens_and_outlast_their_provider(broker, stack, tmp_path):
+    """The broker ends a connection when its token expires. Both sources share the waits."""
+    provider = broker.provider
+    provider.lifetime = 8
+    with Stack(broker.bootstrap, tmp_path, partitions=2) as other:
+        workers = [
+            stack.start(*via(broker, "SASL", broker.callback(), "fetch"), ready=False),
+            other.start(*via(broker, "SASL", broker.oidc()), ready=False),
+        ]
+        for worker in workers:
+            worker.wait_ready()
+        time.sleep(provider.lifetime + CLOCK_SKEW)
+        assert [serve_one(each)["sequence"] for each in (stack, other)] == [0, 0]
+
+        provider.down = True
+        for worker, cause in zip(workers, ["fetch raised HTTPError", "OIDC token"], strict=True):
+            worker.until(lambda w=worker, c=cause: c in w.get("/readyz")[1], cause)
+        time.sleep(CLOCK_SKEW + 11)  # longer than a refusal takes to be believed
+        provider.lifetime, provider.down = 600, False
+        for worker in workers:
+            worker.wait_ready()
+        assert [serve_one(each)["sequence"] for each in (stack, other)] == [1, 1]
+        assert_no_secret(broker, "".join(worker.log() for worker in workers))
+
+
+CREDENTIALS = "authentication failed: check sasl.mechanism and the credentials"
+UNTRUSTED = "the broker's certificate is not trusted"
+UNKNOWN_CLIENT = "the broker wants a client certificate"
+REFUSALS = {
+    "a wrong password": ("SASL", lambda b: b.password(password="not-the-one"), CREDENTIALS),
+    "an unknown SCRAM user": ("SASL", lambda b: b.password("SCRAM-SHA-256", "eve"), CREDENTIALS),
+    "a mechanism not offered": ("RELAYED", lambda b: b.password(), "mechanisms: SCRAM-SHA-256"),
+    "a wrong OIDC secret": ("SASL", lambda b: b.oidc("not-the-one"), "provider gives no token"),
+    "a forged token": ("SASL", lambda b: b.callback(), CREDENTIALS),
+    "another authority": (
+        "TLS",
+        lambda b: {"security.protocol": "SSL", "ssl.ca.pem": Authority("other").pem},
+        UNTRUSTED,
+    ),
+    "another host's certificate": ("MISNAMED", lambda b: b.tls(), UNTRUSTED),
+    "no client certificate": ("MUTUAL", lambda b: b.tls(), UNKNOWN_CLIENT),
+    "a stranger's certificate": (
+        "MUTUAL",
+        lambda b: b.tls(Authority("test authority").issue("root")),
+        UNKNOWN_CLIENT,
+    ),
+    "plaintext to TLS": ("TLS", lambda b: {}, "security.protocol=SSL,"),
+    "plaintext to mutual TLS": ("MUTUAL", lambda b: {}, "security.protocol=SSL or SASL_SSL,"),
+    "plaintext to SASL": ("BARESASL", lambda b: {}, "security.protocol=SASL_PLAINTEXT,"),
+    "plaintext to SASL over TLS": ("SASL", lambda b: {}, "security.protocol=SASL_SSL,"),
+    "TLS to SASL": ("SASL", lambda b: b.tls(), "security.protocol=SASL_SSL,"),
+    "TLS to plaintext": ("OPEN", lambda b: b.tls(), "security.protocol=PLAINTEXT,"),
+    "SASL to TLS": ("TLS", lambda b: b.password(), "security.protocol=SSL,"),
+}
+
+
+@pytest.fixture(scope="module")
+def refusals(broker):
+    """Each waits out a request, so they run side by side."""
+
+    def attempt(case):
+        listener, properties, _ = REFUSALS[case]
+        callback = "tests.kafka.tokens:forged" if case == "a forged token" else None
+        address, kafka = broker.address(listener), properties(broker)
+        look_up(Config(bootstrap_servers=address, kafka=kafka, oauth_callback=callback), "q")
+
+    with ThreadPoolExecutor(8) as pool:
+        return {case: pool.submit(attempt, case) for case in REFUSALS}
+
+
+@pytest.mark.parametrize("case", REFUSALS)
+def test_a_refusal_says_what_to_check(broker, refusals, case):
+    with pytest.raises(WorkerError, match=REFUSALS[case][2]) as raised:
+        refusals[case].result()
+    assert "unreachable" not in str(raised.value)
+    assert_no_secret(broker, str(raised.value), "not-the-one")
+
+
+def test_a_refused_worker_exits(broker, stack):
+    cases = ["a wrong password", "a wrong OIDC secret", "another authority", "plaintext to TLS"]
+    chosen = [REFUSALS[case] for case in cases]
+    workers = [stack.start(*via(broker, at, given(broker)), ready=False) for at, given, _ in chosen]
+    for worker, (*_, advice) in zip(workers, chosen, strict=True):
+        assert advice in last_words(worker)
+        assert_no_secret(broker, worker.log(), "not-the-one")
+
+
+def test_a_refused_load_exits(broker, stack):
+    result = command(stack, "load", via(broker, "SASL", broker.password(password="not-the-one")))
+    assert result.exit_code == 1
+    assert CREDENTIALS in result.stderr
+
+
+def test_a_callback_that_raises_stops_the_worker(broker, stack):
+    worker = stack.start(*via(broker, "SASL", broker.callback(), "raising"), ready=False)
+    assert "tests.kafka.tokens:raising raised RuntimeError at " in last_words(worker)
+    assert_no_secret(broker, worker.log())
+
+
+def test_a_callback_that_returns_junk_is_a_wrong_setting(broker, stack):
+    result = command(stack, "inspect", via(broker, "SASL", broker.callback(), "bare"))
+    assert result.exit_code == 2
+    assert "must return (token as text, expiry" in result.stderr
+    assert_no_secret(broker, result.output)
+
+
+def cut_every_step(relay, worker):
+    """Break connections at each step of TLS and SASL in turn, both politely and not."""
+    for relay.reset in (False, True):
+        for relay.cut_after in range(6):
+            goal = relay.cuts + 2
+            worker.until(lambda goal=goal: relay.cuts >= goal, "more attempts")
+
+
+def test_blips_and_a_restart_are_not_taken_for_wrong_credentials(broker, stack):
+    relay = broker.relay
+    relay.cut_after = (
+        3  # in the SASL handshake, which the client reports as an authentication error
+    )
+    properties = broker.password("SCRAM-SHA-256") | {"reconnect.backoff.max.ms": 200}
+    worker = stack.start(*via(broker, "RELAYED", properties), ready=False)
+    worker.until(lambda: "unreachable" in worker.get("/readyz")[1], "a failed request")
+    cut_every_step(relay, worker)
+    relay.cut_after = None
+    worker.wait_ready()
+    assert serve_one(stack)["sequence"] == 0
+
+    cut_every_step(relay, worker)
+    relay.cut_after = None
+    broker.stop()
+    worker.until(lambda: "unreachable" in worker.get("/readyz")[1], "the outage to show")
+    assert (worker.get("/healthz")[0], worker.metric("ready")) == (200, 0)
+    broker.start()
+    worker.wait_ready()
+    assert serve_one(stack)["sequence"] == 1
+    assert "Kafka answers again" in worker.log()
+
+    relay.cut_after = 0
+    worker.until(lambda: "unreachable" in worker.get("/readyz")[1], "the outage to show")
+    assert worker.stop() == 0
+
+
+def test_a_rotated_password_ends_the_worker(broker, stack):
+    broker.set_scram_password("rotated", PASSWORD)
+    stack.create_topics()
+    worker = stack.start(*via(broker, "RELAYED", broker.password("SCRAM-SHA-256", "rotated")))
+    broker.set_scram_password("rotated", "something-new")
+    broker.relay.cut_after = 0
+    time.sleep(0.5)
+    broker.relay.cut_after = None
+    assert CREDENTIALS in last_words(worker)
+
+
+@pytest.fixture
+def limited(broker):
+    return via(broker, "SASL", broker.password(user="limited"))
+
+
+def test_the_documented_acls_are_enough(stack, limited):
+    def check(name):
+        acls.grant_only(stack, acls.documented(name))
+        result = command(stack, name, limited)
+        assert result.exit_code == 0, result.output
+
+    needed = acls.documented("run")
+    creating = {(kind, name, "Create") for kind, name, _ in needed if kind == "Topic"}
+    acls.grant_only(stack, needed | creating)
+    assert stack.start(*limited).stop() == 0
+    check("load")
+    check("traffic")
+    for protocol in ("classic", "consumer"):
+        acls.grant_only(stack, needed)
+        worker = stack.start(*limited, f"--group-protocol={protocol}")
+        stack.read(stack.rankings, 10)
+        serve_one(stack)
+        for partition in (0, 1):  # one of the two is rerouted
+            stack.produce(stack.relevance, [(None, RELEVANCE), (None, "junk")], partition=partition)
+        worker.until(lambda w=worker: w.metric("dead_letters_total") == 2, "dead letters")
+        assert worker.metric("rerouted_total") == 1
+        assert worker.stop() == 0
+    check("inspect")
+    check("repartition")
+
+
+@pytest.mark.parametrize("name", ["run", *COMMANDS])
+def test_all_missing_topic_acls_are_named_at_the_start(stack, limited, name):
+    stack.create_topics()
+    needed = {acl for acl in acls.documented(name) if acl[0] == "Topic"}
+    acls.grant_only(stack, {("Topic", topic, "Describe") for _, topic, _ in needed})
+    if name == "run":
+        message = last_words(stack.start(*limited, ready=False))
+    else:
+        result = command(stack, name, limited)
+        assert result.exit_code == 1
+        message = result.stderr
+    for _, topic, operation in needed:
+        topic = f"{stack.group}-{topic.removeprefix('<group>-')}"
+        assert operation == "Describe" or f"{operation} on the topic {topic}" in message
+
+
+@pytest.mark.parametrize(
+    ("kind", "left", "named"),
+    [
+        ("Group", None, "Read on the group"),
+        ("Group", "Describe", "Read on the group"),
+        ("TransactionalId", None, "Write on the transactional ids"),
+    ],
+)
+def test_a_missing_group_or_transaction_acl_is_named(stack, limited, kind, left, named):
+    stack.create_topics()
+    granted = {(k, name, left if k == kind else op) for k, name, op in acls.documented("run")}
+    acls.grant_only(stack, {acl for acl in granted if acl[2]})
+    assert named in last_words(stack.start(*limited, ready=False))
+
+
+def test_a_topic_that_may_not_be_created_is_named(stack, limited):
+    acls.grant_only(stack, acls.documented("run"))
+    assert f"Create on the topic {stack.group}-" in last_words(stack.start(*limited, ready=False))
+
+
+@pytest.mark.parametrize(("topic", "operation"), [("rankings", "Write"), ("impressions", "Read")])
+def test_an_acl_withdrawn_later_ends_the_worker(stack, limited, topic, operation):
+    stack.create_topics()
+    needed = acls.documented("run") | {("Topic", topic, "Describe")}
+    acls.grant_only(stack, needed)
+    worker = stack.start(*limited)
+    serve_one(stack)
+    acls.grant_only(stack, needed - {("Topic", topic, operation)})
+    stack.produce(stack.impressions, [("q", {})])
+    assert f"{operation} on the topic {stack.group}-{topic}:" in last_words(worker)
+    assert len(stack.read(stack.rankings)) == 1
