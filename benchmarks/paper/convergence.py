@@ -8,7 +8,7 @@ from . import harness, matrices, printed, serving
 from .harness import Floats
 
 IMPRESSIONS = 1000
-TEMPERATURES = np.geomspace(0.03, 10, 6)
+TEMPERATURES = np.geomspace(0.03, 10, 25)
 
 
 def unfairness_over_time(relevance: Floats, rng: np.random.Generator) -> dict[str, Floats]:

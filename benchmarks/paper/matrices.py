@@ -14,8 +14,8 @@ _DUST = 1e-9
 def linear_program(relevance: Floats, point: Floats, exposure: Floats) -> Floats:
     """Singh and Joachims: the most useful matrix that gives each item its exposure in `point`.
 
-    HiGHS returns a vertex, with about 3n entries. That makes `birkhoff` far cheaper than it is on
-    the dense matrix of an interior-point solver such as the paper's.
+    HiGHS crosses over to a vertex, with about 3n entries. That makes `birkhoff` far cheaper than
+    it is on a dense matrix.
     """
     n = len(point)
     each, ones = sparse.eye(n), np.ones((1, n))
@@ -24,6 +24,7 @@ def linear_program(relevance: Floats, point: Floats, exposure: Floats) -> Floats
         -np.outer(relevance, exposure).ravel(),
         A_eq=sparse.vstack(sums),
         b_eq=np.concatenate([np.ones(2 * n), point]),
+        method="highs-ipm",  # At n = 100 it takes under half the time of the simplex method.
     )
     if not result.success:
         raise RuntimeError(f"the linear program failed: {result.message}")
