@@ -45,15 +45,17 @@ def live(bootstrap, tmp_path_factory):
             return prometheus.query(f"stream_ranker_{name}")
 
         with traffic.flowing(rate=200):
-            wait_for(lambda: len(shown("query_exposure_debt")) == 10, "the first worker's queries")
-            wait_for(lambda: len(shown("consumer_lag")) == 3 * stack.partitions, "its lag")
+            first.until(
+                lambda: len(shown("query_exposure_debt")) == 10, "the first worker's queries"
+            )
+            first.until(lambda: len(shown("consumer_lag")) == 3 * stack.partitions, "its lag")
         before = series_of(prometheus, first)
 
         second = stack.start()
         prometheus.scrape([first, second])
         halves = [stack.partitions / 2] * 2
         settled = "stream_ranker_assigned_partitions and stream_ranker_ready == 1"
-        wait_for(lambda: prometheus.values(settled) == halves, "each to own half")
+        second.until(lambda: prometheus.values(settled) == halves, "each to own half")
         after = series_of(prometheus, first)
 
         services = yaml.safe_load((COMPOSE / "compose.yaml").read_text())["services"]
@@ -61,7 +63,7 @@ def live(bootstrap, tmp_path_factory):
         assert sent.returncode == 0, sent.stderr
         with traffic.flowing(rate=200):
             busy = "rate(stream_ranker_exposure_debt_count[10m]) > 0"
-            wait_for(lambda: len(prometheus.query(busy)) == 2, "both to serve")
+            second.until(lambda: len(prometheus.query(busy)) == 2, "both to serve")
         yield SimpleNamespace(
             stack=stack, prometheus=prometheus, workers=[first, second], before=before, after=after
         )
