@@ -1,6 +1,7 @@
 """Flags, environment and the TOML file."""
 
 import dataclasses
+import os
 import re
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from stream_ranker.cli import catalog, main
 from stream_ranker.cli.settings import command
 from stream_ranker.engine import Limits, PlanCache, Policy
 from stream_ranker.worker.config import Config
-from tests.support import ROOT
+from tests.support import COMMAND, ROOT
 
 
 @pytest.fixture
@@ -89,6 +90,8 @@ def test_kubernetes_service_links_are_ignored(resolve):
         (["--rankings-topic=impressions"], {}, "", "rankings_topic"),
         (["--relevance-topic=a b"], {}, "", "--relevance-topic"),
         (["--kafka=hunter2"], {}, "", "--kafka"),
+        (["--kafka", "sasl.password", "hunter2"], {}, "", "--kafka"),
+        (["--kafka", "sasl.password=", "hunter2"], {}, "", "1 more argument"),
         (["--kafka-file=sasl.password=hunter2"], {}, "", "sasl.password"),
         (["--bootstrap-servers=me:hunter2@host:1"], {}, "", "--bootstrap-servers"),
         ([], {"STREAM_RANKER_DEPTH": "0"}, "", "STREAM_RANKER_DEPTH"),
@@ -100,10 +103,23 @@ def test_kubernetes_service_links_are_ignored(resolve):
 def test_a_wrong_setting_exits_with_2_and_is_named(tmp_path, flags, env, toml, named):
     (tmp_path / "c.toml").write_text(toml)
     arguments = ["run", "--metrics-host=127.0.0.1", f"--config={tmp_path / 'c.toml'}", *flags]
-    result = CliRunner().invoke(main, arguments, env=env)
-    assert result.exit_code == 2
+    result = subprocess.run(
+        [*COMMAND, *arguments], env=os.environ | env, capture_output=True, text=True, timeout=60
+    )
+    assert result.returncode == 2
     assert named in result.stderr
-    assert "hunter2" not in result.output
+    assert "hunter2" not in result.stdout + result.stderr
+
+
+def test_a_stop_during_the_imports_is_clean():
+    code = (
+        "import os, signal, sys\n"
+        "sys.addaudithook(lambda event, details: event == 'import' and details[0] == 'numpy'"
+        " and os.kill(os.getpid(), signal.SIGTERM))\n"
+        "from stream_ranker.cli import main\n"
+        "main(['run', '--exposure=never read'])"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_help_is_complete_and_imports_nothing_heavy():

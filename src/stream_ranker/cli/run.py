@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+from collections.abc import Callable
 
 from stream_ranker.worker import log
 from stream_ranker.worker.config import SettingError, WorkerError
@@ -18,6 +19,8 @@ def run(settings: Settings) -> None:
     Consumes relevance and impressions, and emits one ranking per impression, exactly once.
     Missing topics are created. SIGTERM commits the work in hand and exits with 0.
     """
+    # A container's first process ignores a signal that has no handler, and imports take a while.
+    _on_stop(lambda: os._exit(0))
     from stream_ranker.worker.service import Service
 
     config, policy, limits = settings.config(), settings.policy(), settings.limits()
@@ -25,8 +28,7 @@ def run(settings: Settings) -> None:
     status = 1
     try:
         service = Service(config, policy, limits)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: service.health.stop())
+        _on_stop(service.health.stop)
         service.run()
         status = 0
     except SettingError:
@@ -39,3 +41,8 @@ def run(settings: Settings) -> None:
     # takes seconds to free. All is committed or abandoned by now.
     logging.shutdown()
     os._exit(status)
+
+
+def _on_stop(action: Callable[[], object]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: action())

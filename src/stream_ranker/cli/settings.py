@@ -61,9 +61,17 @@ def command(
         @functools.wraps(function)
         def configured(config: Path | None, **arguments: Any) -> None:
             flags = {setting.name: arguments.pop(setting.name) for setting in wanted}
-            function(_resolve(wanted, flags, config), **arguments)
+            settings = _resolve(wanted, flags, config)
+            # Click would print them, and after `--kafka sasl.password= SECRET` one is a secret.
+            if extra := len(click.get_current_context().args):
+                raise click.UsageError(
+                    f"Got {extra} more argument{'s' * (extra > 1)} than this command takes: "
+                    "quote any value that has spaces."
+                )
+            function(settings, **arguments)
 
-        made = click.command(name, epilog=_EPILOG)(configured)
+        lenient = {"allow_extra_args": True}
+        made = click.command(name, epilog=_EPILOG, context_settings=lenient)(configured)
         made.params += map(_option, wanted)
         made.params.append(
             click.Option(
