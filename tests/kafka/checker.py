@@ -29,8 +29,10 @@ def check(stack, dead_letters=0, unknown=0):
     settle(stack)
     evidence = gather(stack)
     verify(evidence)
-    assert len(evidence.dead_letters) == dead_letters
-    assert unknown in (None, sum(r.status == "unknown_query" for r in evidence.rankings))
+    refused = len(evidence.dead_letters)
+    assert refused == dead_letters, f"{refused} dead letters, not {dead_letters}"
+    unranked = sum(ranking.status == "unknown_query" for ranking in evidence.rankings)
+    assert unknown in (None, unranked), f"{unranked} unknown queries, not {unknown}"
     return evidence
 
 

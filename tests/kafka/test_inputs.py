@@ -64,9 +64,12 @@ def test_a_cold_start_merges_its_backlog_by_timestamp(stack):
 
 def test_a_cold_start_applies_a_bulk_load_before_the_impressions_that_followed(stack):
     stack.create_topics()
-    traffic = Traffic(stack, queries=3000, items=4, updates=0).load(stack.producer(CRC32))
+    traffic, crc32 = Traffic(stack, queries=3000, items=4, updates=0), stack.producer(CRC32)
+    # Over many small batches, so that forwarded relevance arrives while older relevance waits.
+    for start in range(0, 3000, 50):
+        stack.produce(stack.relevance, map(traffic.update, traffic.queries[start:][:50]), crc32)
     stack.produce(stack.impressions, map(traffic.impression, reversed(traffic.queries)))
-    stack.start("--kafka", "max.partition.fetch.bytes=4096")
+    stack.start("--kafka", "max.partition.fetch.bytes=4096", "--commit-interval-ms", 2)
     check(stack)
 
 

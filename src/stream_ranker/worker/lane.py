@@ -43,6 +43,12 @@ class Lane:
         """Whether a record below `end` is still to come, and can be read."""
         return self.next_offset < end and bool(self.records or not self.behind_open_transaction)
 
+    def is_relevance(self, record: Record) -> bool:
+        try:
+            return (self.kind or routing.unwrap(record)[1].kind) == "relevance"
+        except InvalidMessage:
+            return False
+
     def time_of(self, record: Record) -> int:
         """When the record was produced, in milliseconds."""
         stamp: int = record.timestamp()[1]

@@ -1,6 +1,7 @@
 """Partition N of every input, with the state of its queries."""
 
 from enum import Enum
+from itertools import islice, takewhile
 
 from stream_ranker.engine import Engine
 
@@ -50,13 +51,16 @@ class Partition:
 
     def next_run(self) -> tuple[Lane, int] | None:
         run = self.inbox.next_run()
-        if self.phase is Phase.PRIMING and run and run[0].kind != "relevance":
-            return None
-        return run
+        if self.phase is not Phase.PRIMING or run is None:
+            return run
+        # Forwarded relevance counts too, or it would end the priming with some still to forward.
+        lane, count = run
+        leading = takewhile(lane.is_relevance, islice(lane.records, count))
+        count = sum(1 for _ in leading)
+        return (lane, count) if count else None
 
     def is_primed(self) -> bool:
         relevance = self.inbox.lanes[0]
         if not relevance.has_unhandled(relevance.backlog_end):
             return True
-        run = self.inbox.next_run()
-        return run is not None and run[0] is not relevance
+        return self.inbox.next_run() is not None and self.next_run() is None
