@@ -19,7 +19,7 @@ from .topics import Layout
 
 _CALL_SECONDS, _SLOW_SECONDS = 2.0, 5.0
 _MAX_RECORD = 64 << 20
-_OVERRUN_SECONDS = 5.0
+_PATIENT_TURNS = 3
 _ANY_PARTITION = -1
 
 
@@ -112,7 +112,7 @@ class Transactions:
                 return self._call("abort a transaction", self.producer.abort_transaction)
         return self.connect(self.layout)
 
-    def _or_abandon(self, call: Callable[[float], object], seconds: float) -> None:
+    def _or_abandon(self, call: Callable[[float], object], seconds: float) -> object:
         """Make a call that librdkafka may never return from, as after a coordinator's restart.
 
         Nothing can interrupt it, so its thread is left behind, and a new producer fences the old.
@@ -126,13 +126,13 @@ class Transactions:
                 outcome.set_exception(error)
 
         threading.Thread(target=run, name="offsets", daemon=True).start()
-        try:
-            outcome.result(seconds + _OVERRUN_SECONDS)
-        except TimeoutError:
-            self._abandoned = True
-            self.poll()  # for its last log lines
-            cause = KafkaError(KafkaError._TIMED_OUT, "the group's coordinator did not answer")
-            raise Aborted(cause) from None
+        # Turns are counted, not time, so that a pause of the whole process uses up only one.
+        for _ in range(_PATIENT_TURNS):
+            with suppress(TimeoutError):
+                return outcome.result(seconds)
+            self._health.beat()
+        self._abandoned = True
+        raise Aborted(KafkaError(KafkaError._TIMED_OUT, "the group's coordinator did not answer"))
 
     def _call(self, doing: str, call: Callable[[float], object]) -> None:
         asked = time.monotonic()
