@@ -79,6 +79,19 @@ def test_the_key_names_the_query_when_the_value_does_not(key, query_id):
     assert decode_impression(b"{}", key).query_id == query_id
 
 
+@pytest.mark.parametrize("value", [None, b"null", envelope(None), SCHEMA_HEADER + envelope(None)])
+def test_a_tombstone_however_it_is_serialized(value):
+    assert decode_update(value, b"q").mode == "delete"
+    assert decode_update(b'{"items": [], "payload": null}', b"q").mode is None
+
+
+def test_an_impression_without_items_may_use_version_and_policy_for_itself():
+    value = b'{"query_id": "q", "version": "2.1.0", "policy": "default"}'
+    assert decode_impression(value) == Impression("q")
+    with pytest.raises(InvalidMessage, match="version"):
+        decode_impression(b'{"query_id": "q", "version": "2.1.0", "items": []}')
+
+
 def test_ids_stay_as_they_are():
     ids = ['say "hi"', "two\nlines", "靴", "🥾", "007", "7", "<b>", "\0", " "]
     engine = Engine()

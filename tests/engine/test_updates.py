@@ -55,6 +55,12 @@ def test_merge_creates_an_unknown_query():
     assert rank(engine).ranking == ("7",)
 
 
+def test_a_merge_that_only_removes_leaves_an_unknown_query_unknown():
+    engine = Engine()
+    assert update(engine, mode="merge", remove=["b"]) == "unchanged"
+    assert rank(engine).status == "unknown_query"
+
+
 def test_merge_works_on_scores_as_sent_not_on_their_normal_form():
     engine = Engine()
     update(engine, {"a": 20, "b": 10})

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from .errors import InvalidMessage, Reason, quoted
-from .framing import RepeatedKeys, key_text, parse_object, unframe
+from .framing import RepeatedKeys, is_null, key_text, parse_object, unframe
 from .limits import DEFAULT_LIMITS, Limits
 from .messages import Impression, Item, RelevanceUpdate
 
@@ -35,7 +35,7 @@ def decode_update(
     value: bytes | None, key: bytes | None = None, limits: Limits = DEFAULT_LIMITS
 ) -> RelevanceUpdate:
     """Read a record of the relevance topic. A tombstone comes back with `mode="delete"`."""
-    if value is None:
+    if value is None or is_null(_bounded(value, limits)):
         return _identified(RelevanceUpdate(mode="delete"), key, limits)
     return _decode(RelevanceUpdate, value, key, limits)
 
@@ -91,6 +91,9 @@ def _convert(document: dict[str, Any], model: type[M], limits: Limits) -> M:
         raise InvalidMessage(Reason.DUPLICATE_ID, f"item {quoted(items.repeated)} is repeated")
     if isinstance(items, list | dict):
         limits.check_count(len(items))
+    elif model is Impression:
+        # Without items these are just unknown fields, and event envelopes often have a version.
+        document |= {"version": None, "policy": None}
     try:
         return msgspec.convert(document, model, strict=False)
     except (ValueError, OverflowError) as error:

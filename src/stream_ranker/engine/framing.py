@@ -2,12 +2,14 @@
 
 import codecs
 import json
+import re
 from collections import Counter
 from typing import Any
 
 from .errors import InvalidMessage, Reason
 
 _SCHEMA_HEADER = 5  # Confluent: a zero byte, then the schema id
+_NULL_PAYLOAD = re.compile(rb'"payload"\s*:\s*null')
 _WIDE_MARKS = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
@@ -53,6 +55,17 @@ def parse_object(data: bytes) -> dict[str, Any]:
         kind = _KINDS.get(type(document), "a number")
         raise InvalidMessage(Reason.INVALID_JSON, f"expected a JSON object, got {kind}")
     return document
+
+
+def is_null(data: bytes) -> bool:
+    """Whether this is a tombstone that a serializer spelled out, bare or in an envelope."""
+    if not (data.rstrip().endswith(b"null") or _NULL_PAYLOAD.search(data)):
+        return False
+    try:
+        document = json.loads(unframe(data))
+    except (ValueError, RecursionError):
+        return False
+    return document is None or (is_envelope(document) and document["payload"] is None)
 
 
 def is_envelope(document: object) -> bool:

@@ -38,6 +38,8 @@ def revise(
 
     entries, override = _entries(update.items, limits), update.policy
     if update.mode == "merge":
+        if current is None and not entries:
+            return None  # or withdrawing an item everywhere would turn fallbacks into blank pages
         entries = _merged(current, entries, update, limits)
         if current is not None and current.policy is not None:
             override = current.policy.overridden_by(override)
