@@ -3,6 +3,8 @@
 import time
 from collections import defaultdict
 
+from confluent_kafka import murmur2
+
 from tests.kafka.checker import check
 from tests.kafka.evidence import caught_up, settle
 from tests.kafka.steps import transaction, wait_metric, wait_shared
@@ -71,6 +73,67 @@ def test_a_cold_start_applies_a_bulk_load_before_the_impressions_that_followed(s
     stack.produce(stack.impressions, map(traffic.impression, reversed(traffic.queries)))
     stack.start("--kafka", "max.partition.fetch.bytes=4096", "--commit-interval-ms", 2)
     check(stack)
+
+
+def test_a_cold_start_waits_for_forwarded_relevance_behind_older_impressions(stack):
+    stack.create_topics()
+    traffic, start = Traffic(stack, queries=300, items=4), int(time.time() * 1000) - 60_000
+    early = [traffic.impression(f"before any relevance {number}") for number in range(40)]
+    stack.produce(stack.impressions, early, timestamp=start)
+    crc32 = stack.producer(CRC32 | {"batch.num.messages": 10})
+    stack.produce(stack.relevance, map(traffic.update, traffic.queries), crc32, timestamp=start + 1)
+    later = map(traffic.impression, reversed(traffic.queries))
+    stack.produce(stack.impressions, later, timestamp=start + 2)
+    stack.start("--kafka", "max.partition.fetch.bytes=1", "--commit-interval-ms", 2)
+    check(stack, unknown=len(early))
+
+
+def test_an_unknown_query_lets_no_update_overtake_another_querys_impression(stack):
+    stack.partitions = 1
+    worker = stack.start()
+    traffic, now = Traffic(stack), int(time.time() * 1000) - 5000
+    stack.produce(stack.relevance, [traffic.update("known")])
+    settle(stack)
+    worker.freeze()  # so that all of the following is waiting at once
+    stack.produce(stack.relevance, [traffic.update("known")], timestamp=now + 10)
+    stack.produce(stack.relevance, [traffic.update("slow clock")], timestamp=now + 20)
+    queries = ["unknown", "slow clock", "known"]
+    stack.produce(stack.impressions, map(traffic.impression, queries), timestamp=now)
+    worker.wake()
+    versions = {r.query_id: r.relevance_version for r in check(stack, unknown=1).rankings}
+    assert versions["slow clock"] == 3 and versions["unknown"] is None
+    assert versions["known"] == 1
+
+
+def test_a_slow_partition_does_not_hold_up_the_others(stack):
+    stack.create_topics()
+    queries = [f"query {number}" for number in range(40)]
+    slow = [query for query in queries if murmur2(query.encode(), stack.partitions) == 0][:2]
+    quick = next(query for query in queries if murmur2(query.encode(), stack.partitions) == 1)
+    large = {"items": {f"item {number}": 1 - number / 4000 for number in range(2000)}}
+    stack.produce(
+        stack.relevance, [*((query, large) for query in slow), (quick, {"items": {"a": 1}})]
+    )
+    # With no room for plans, each of these is planned anew.
+    stack.produce(stack.impressions, [(query, {}) for query in slow * 5000])
+    worker = stack.start("--plan-cache-bytes", 0)
+    wait_metric(worker, "impressions_total")
+    stack.produce(stack.impressions, [(quick, {})] * 5000)
+    before = worker.metric("transactions_total")
+    wait_metric(worker, "impressions_total", 5000)
+    assert worker.metric("transactions_total") - before < 50
+
+
+def test_lost_group_offsets_are_reported(stack):
+    worker = stack.start()
+    Traffic(stack).load().send(100)
+    settle(stack)
+    assert worker.metric("expired_offsets_total") == 0
+    assert worker.stop() == 0
+    stack.admin.delete_consumer_groups([stack.group])[stack.group].result()
+    worker = stack.start()
+    assert worker.metric("expired_offsets_total") == stack.partitions
+    assert "will be answered again" in worker.log()
 
 
 def test_never_unknown_after_acknowledged_relevance(stack):

@@ -1,6 +1,7 @@
 """One transaction's worth of records: each becomes a ranking, state, a forward or a dead letter."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -14,6 +15,7 @@ from .config import Config, WorkerError
 from .dead_letters import dead_letter
 from .health import Stopped
 from .lane import Lane, Record
+from .lookahead import Lookahead
 from .partition import Partition
 from .routing import Headers, Origin
 from .transaction import Transactions
@@ -22,13 +24,18 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Batch:
-    def __init__(self, output: Transactions, config: Config, limits: Limits) -> None:
+    def __init__(
+        self, output: Transactions, config: Config, limits: Limits, active: list[Partition]
+    ) -> None:
         self.tally = Tally()
         self.partitions: list[Partition] = []
         self.state_ends: dict[int, int] = {}
         self._output = output
         self._config = config
         self._limits = limits
+        self._active = {partition.number: partition for partition in active}
+        relevance = (partition.inbox.lanes[0] for partition in active)
+        self._backlogs = [lane for lane in relevance if lane.has_unhandled(lane.backlog_end)]
         self._rankings = config.rankings_topic
         self._ranking_room = output.room[config.rankings_topic]
         output.begin()
@@ -77,14 +84,7 @@ class Batch:
                 headers, origin = routing.unwrap(record)
             if (origin.kind if origin else lane.kind) == "impression":
                 return self._rank(partition, lane, record, headers, origin)
-            update = decode_update(record.value(), record.key(), self._limits)
-            query_id = str(update.query_id)
-            if query_id in partition.engine or (home := self._home(query_id)) == partition.number:
-                partition.engine.update(update)
-            else:
-                self._forward(
-                    record, headers, origin or routing.origin_of(record, "relevance"), home
-                )
+            self._update(partition, record, headers, origin)
         except InvalidMessage as refusal:
             self._refuse(record, headers, origin, refusal)
         except (Stopped, WorkerError):
@@ -95,6 +95,20 @@ class Batch:
             cause = f"stream-ranker failed on this record: {type(bug).__name__}: {bug}"
             self._refuse(record, headers, origin, InvalidMessage(Reason.INTERNAL_ERROR, cause))
         return True
+
+    def _update(
+        self, partition: Partition, record: Record, headers: Headers, origin: Origin | None
+    ) -> None:
+        update = decode_update(record.value(), record.key(), self._limits)
+        query_id = str(update.query_id)
+        if origin:
+            partition.inbox.arrived(query_id)
+        if query_id in partition.engine or (home := self._home(query_id)) == partition.number:
+            partition.engine.update(update)
+            return
+        self._forward(record, headers, origin or routing.origin_of(record, "relevance"), home)
+        if (owned := self._active.get(home)) and query_id not in owned.engine:
+            owned.inbox.expect(query_id)
 
     def _rank(
         self,
@@ -112,7 +126,7 @@ class Batch:
                     record, headers, origin or routing.origin_of(record, "impression"), home
                 )
                 return True
-            if impression.items is None and partition.inbox.defer(lane):
+            if impression.items is None and not self._look_ahead(partition, lane, query_id):
                 return False
         if impression.impression_id is None:
             source = origin or routing.origin_of(record, "impression")
@@ -124,6 +138,23 @@ class Batch:
         self.tally.timestamps.append(origin.timestamp if origin else record.timestamp()[1])
         if ranking.sequence is None:
             self.tally.unknown += 1
+        return True
+
+    def _look_ahead(self, partition: Partition, lane: Lane, query_id: str) -> bool:
+        """Apply the query's relevance if it is waiting. False if it may still be on its way."""
+        inbox = partition.inbox
+        in_backlog = self._backlogs and lane.time_of(lane.records[0]) < partition.since * 1000
+        elsewhere = [other for other in self._backlogs if in_backlog and other not in inbox.lanes]
+        lookahead = Lookahead(query_id, inbox, lane, elsewhere)
+        if (record := lookahead.update()) is not None:
+            # If it is refused, that is for its own turn to report.
+            with suppress(InvalidMessage):
+                update = decode_update(record.value(), record.key(), self._limits)
+                if update.mode != "delete":
+                    partition.engine.update(update)
+        elif lookahead.must_wait():
+            inbox.hold(lane, lookahead.must_wait)
+            return False
         return True
 
     def _home(self, query_id: str) -> int:

@@ -7,6 +7,7 @@ timestamps are later. The ends are frozen for it, so a busy topic cannot starve 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from .lane import Lane
@@ -18,7 +19,7 @@ class _Gate:
 
     limit: int = 0
     ends: dict[Lane, int] = field(default_factory=dict)
-    deferred: bool = False
+    held_while: Callable[[], bool] | None = None
 
 
 class Inbox:
@@ -26,6 +27,8 @@ class Inbox:
 
     def __init__(self, lanes: list[Lane]) -> None:
         self.lanes = lanes
+        self.update_lanes = lanes[:2]
+        self._expected: set[str] = set()
         self.forget_ends()
 
     @property
@@ -48,33 +51,46 @@ class Inbox:
                 return lane, count
         return None
 
-    def defer(self, lane: Lane) -> bool:
-        """Hold the lane's first record, an unknown query's, until all its predecessors are done.
+    def hold(self, lane: Lane, condition: Callable[[], bool]) -> None:
+        """Keep the lane's first record, and all that is later in any lane, while this is true."""
+        self._gates[lane].held_while = condition
 
-        Timestamps come from different clocks, so they cannot prove that no relevance is on
-        its way. In a backlog they are the only evidence, and stand. False: answer it now.
-        """
-        gate, earlier = self._gates[lane], self._earlier(lane)
-        gate.deferred = any(other.has_unhandled(gate.ends[other]) for other in earlier) and not any(
-            other.has_unhandled(other.backlog_end) for other in earlier
+    def expect(self, query_id: str) -> None:
+        """This worker has forwarded an update of the query here."""
+        reroute = self.lanes[1]
+        reroute.end = max(reroute.end, reroute.position + 1)
+        self._expected.add(query_id)
+
+    def arrived(self, query_id: str) -> None:
+        self._expected.discard(query_id)
+
+    def awaits_updates(self, lane: Lane, query_id: str) -> bool:
+        """Whether updates that may precede the lane's first record are still being fetched."""
+        ends, reroute = self._gates[lane].ends, self.lanes[1]
+        if query_id in self._expected and reroute.will_fetch(reroute.end):
+            return True
+        return any(
+            other.will_fetch(ends[other]) and not other.has_unhandled(other.backlog_end)
+            for other in self.update_lanes
+            if other is not lane
         )
-        return gate.deferred
 
     def _due(self, lane: Lane) -> int:
         gate = self._gates[lane]
         if lane.next_offset >= gate.limit:
             ends = {other: other.end for other in self.lanes if other is not lane}
             gate = self._gates[lane] = _Gate(lane.position, ends)
-        if gate.deferred and self.defer(lane):
+        if gate.held_while and gate.held_while():
             return 0
+        gate.held_while = None
 
         latest = math.inf
         for other, end in gate.ends.items():
-            if self._gates[other].deferred or not other.has_unhandled(end):
+            if not other.has_unhandled(end):
                 continue
             if not other.records:
                 return 0
-            loses_ties = other in self._earlier(lane)
+            loses_ties = self.lanes.index(other) < self.lanes.index(lane)
             latest = min(latest, other.time_of(other.records[0]) - loses_ties)
 
         if latest == math.inf and lane.records[-1].offset() < gate.limit:
@@ -85,6 +101,3 @@ class Inbox:
                 break
             count += 1
         return count
-
-    def _earlier(self, lane: Lane) -> list[Lane]:
-        return self.lanes[: self.lanes.index(lane)]

@@ -15,6 +15,7 @@ from .membership import Membership
 from .partition import Partition
 
 FETCH_RECORDS = 20_000
+LEAST_FETCH_RECORDS = 2_000  # or one slow partition would keep the others from being fetched
 WAITING_BYTES = 64 << 20  # shared among the lanes that hold records
 # A commit's markers follow it within this time. A transaction open for longer is not waited for.
 OPEN_TRANSACTION_SECONDS = 0.5
@@ -31,10 +32,12 @@ class Intake:
         self._admin = admin
         self._jumps = Jumps(admin, metrics)
 
-    def fetch(self, partitions: list[Partition], timeout: float, most: int = FETCH_RECORDS) -> None:
+    def fetch(self, partitions: list[Partition], timeout: float) -> None:
         """Poll the group, and append what came to these partitions' lanes."""
         lanes = {lane.place: lane for partition in partitions for lane in partition.inbox.lanes}
         self._regulate(list(lanes.values()))
+        waiting = sum(len(lane.records) for lane in lanes.values())
+        most = max(FETCH_RECORDS - waiting, LEAST_FETCH_RECORDS)
         try:
             # consume() alone would wait for a full batch.
             first = self._consumer.poll(timeout)
@@ -74,11 +77,12 @@ class Intake:
             lane.flowing = False
 
     def _regulate(self, lanes: list[Lane]) -> None:
-        holding = [lane for lane in lanes if lane.records]
-        share = WAITING_BYTES // max(len(holding), 1)
-        self.pause([lane for lane in holding if lane.flowing and lane.weight() > share])
+        share = WAITING_BYTES // max(sum(bool(lane.records) for lane in lanes), 1)
         for lane in lanes:
-            if not lane.flowing and lane.weight() <= share // 2:
+            lane.full = lane.weight() > (share // 2 if lane.full else share)
+        self.pause([lane for lane in lanes if lane.full and lane.flowing])
+        for lane in lanes:
+            if not (lane.flowing or lane.full):
                 target = TopicPartition(*lane.place, lane.position)
                 try:
                     self._consumer.seek(target)

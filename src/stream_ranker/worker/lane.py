@@ -5,10 +5,11 @@ from collections import deque
 from itertools import takewhile
 from typing import Any
 
-from stream_ranker.engine import InvalidMessage
+from stream_ranker.engine import InvalidMessage, Limits
 
 from . import routing
 from .offsets import Place
+from .update_index import UpdateIndex
 
 # A confluent_kafka.Message. Its stubs allow None for fields that a fetched record always has.
 Record = Any
@@ -19,7 +20,9 @@ _RECORD_OVERHEAD = 300  # the Python objects around a record's bytes
 class Lane:
     """Every offset below `position` is in `records`, or done, or holds no record."""
 
-    def __init__(self, place: Place, kind: routing.Kind | None, start: int, end: int) -> None:
+    def __init__(
+        self, place: Place, kind: routing.Kind | None, start: int, end: int, limits: Limits
+    ) -> None:
         self.place = place
         self.kind = kind  # None for the reroute topic, where each record says what it is
         self.records: deque[Record] = deque()
@@ -28,10 +31,13 @@ class Lane:
 
         self.backlog_end = end  # the end of the log when the partition was assigned
         self.end = end  # the end of the log, as asked after the latest fetch
-        self.readable_end = start
+        self.readable_end = end
         self.behind_open_transaction = False
+        self.full = False  # paused until some of its records are handled
 
+        self._updates, self._indexed = UpdateIndex(limits), start
         self._idle: tuple[int, float] | None = None
+        self._seen = start
         self._weights: deque[tuple[int, int]] = deque()  # (offset, bytes of the stretch below it)
 
     @property
@@ -49,6 +55,19 @@ class Lane:
         except InvalidMessage:
             return False
 
+    def will_fetch(self, end: int) -> bool:
+        """Whether waiting, with nothing handled, brings more of the records below `end`."""
+        return self.position < end and not (self.full or self.behind_open_transaction)
+
+    def first_update(self, query_id: str) -> Record | None:
+        """The first waiting record that updates this query."""
+        if not self.records:
+            return None
+        self._updates.forget_below(self.next_offset)
+        self._updates.add(filter(self.is_relevance, self._from(self._indexed)))
+        self._indexed = self.position
+        return self._updates.first(query_id)
+
     def time_of(self, record: Record) -> int:
         """When the record was produced, in milliseconds."""
         stamp: int = record.timestamp()[1]
@@ -62,7 +81,7 @@ class Lane:
 
     def starved_for(self, now: float) -> float:
         """How long the log has been ahead of this lane with nothing arriving."""
-        if self.records or self.position >= self.end:
+        if self.position >= self.end:
             self._idle = None
             return 0.0
         if self._idle is None or self._idle[0] != self.position:
@@ -70,15 +89,18 @@ class Lane:
         return now - self._idle[1]
 
     def weight(self) -> int:
-        """Roughly the bytes waiting. Only records that have to wait are ever weighed, once."""
+        """Roughly the bytes that were here at the last call too. Most never wait so long."""
         weights, first = self._weights, self.next_offset
         while weights and weights[0][0] <= first:
             weights.popleft()
-        weighed = weights[-1][0] if weights else first
-        fresh = list(takewhile(lambda r: r.offset() >= weighed, reversed(self.records)))
-        if fresh:
-            weights.append((fresh[0].offset() + 1, sum(map(_weigh, fresh))))
+        seen, self._seen = self._seen, self.position
+        if (weighed := weights[-1][0] if weights else first) < seen:
+            waiting = [record for record in self._from(weighed) if record.offset() < seen]
+            weights.append((seen, sum(map(_weigh, waiting))))
         return sum(size for _, size in weights)
+
+    def _from(self, offset: int) -> list[Record]:
+        return list(takewhile(lambda r: r.offset() >= offset, reversed(self.records)))[::-1]
 
 
 def _weigh(record: Record) -> int:

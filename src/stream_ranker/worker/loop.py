@@ -31,7 +31,6 @@ from .topics import Layout
 from .transaction import Aborted, Transactions
 
 _IDLE_POLL, _STARTING_POLL = 0.1, 0.01
-_POLL_AT_LEAST_EVERY = 0.5  # with work in hand, so that rebalances are not held up
 
 
 class Loop:
@@ -54,7 +53,7 @@ class Loop:
 
         layout = read_layout()
         self._output = Transactions(clients, layout, health, config.instance_id)
-        self._restorer = Restorer(clients, admin, layout.partitions, metrics, health)
+        self._restorer = Restorer(clients, admin, layout.partitions, limits, metrics, health)
         self._assignment = Assignment(self._restorer, self._new_engine, metrics)
         self._consumer = clients.member()
         incremental = properties.member(config)["group.protocol"] == "consumer"
@@ -63,7 +62,6 @@ class Loop:
         self._monitor = Monitor(clients, admin, layout, self._assignment, health)
 
         self._work_in_hand = False
-        self._polled_at = 0.0
         self._turn = self._aborts_in_a_row = 0
 
     def run(self) -> None:
@@ -92,14 +90,9 @@ class Loop:
     def _fetch(self) -> None:
         assignment, membership = self._assignment, self._membership
         assignment.collect_restored()
-        active = assignment.active()
-        if not self._work_in_hand:
-            settled = all(p.phase is Phase.SERVING for p in assignment.owned.values())
-            self._intake.fetch(active, _IDLE_POLL if settled else _STARTING_POLL)
-            self._polled_at = time.monotonic()
-        elif time.monotonic() - self._polled_at > _POLL_AT_LEAST_EVERY:
-            self._intake.fetch(active, 0, most=100)
-            self._polled_at = time.monotonic()
+        settled = all(p.phase is Phase.SERVING for p in assignment.owned.values())
+        patience = _IDLE_POLL if settled else _STARTING_POLL
+        self._intake.fetch(assignment.active(), 0 if self._work_in_hand else patience)
         self._output.poll()
 
         if membership.rebalanced:
@@ -113,14 +106,14 @@ class Loop:
 
     def _transact(self) -> None:
         active, self._work_in_hand = self._assignment.active(), False
-        waiting = [p for p in active if p.phase is Phase.PRIMING or p.inbox.has_records]
+        waiting = [p for p in active if p.needs_ends()]
         if not self._intake.ask_ends(waiting):
             return
         due = [partition for partition in waiting if partition.next_run()]
         lanes = [lane for partition in active for lane in partition.inbox.lanes]
         # Offsets alone are committed too, or a trailing marker would look like lag for ever.
         if due or any(lane.next_offset != lane.committed for lane in lanes):
-            batch = Batch(self._output, self._config, self._limits)
+            batch = Batch(self._output, self._config, self._limits, active)
             self._fill(batch, due)
             lanes = [lane for lane in lanes if lane.next_offset != lane.committed]
             started = time.monotonic()
@@ -129,6 +122,8 @@ class Loop:
             for lane in lanes:
                 lane.committed = lane.next_offset
             self._publish(batch)
+            # A record that waited for another partition may be due now.
+            self._work_in_hand = any(partition.inbox.has_records for partition in due)
         if self._assignment.promote_primed():
             self._work_in_hand = True
 
@@ -137,7 +132,7 @@ class Loop:
         # Start after the partition that used up the last transaction, so that none is starved.
         for partition in sorted(due, key=lambda partition: partition.number < self._turn):
             if not batch.drain(partition, deadline):
-                self._turn, self._work_in_hand = partition.number + 1, True
+                self._turn = partition.number + 1
                 return
 
     def _publish(self, batch: Batch) -> None:
@@ -198,13 +193,12 @@ class Loop:
     def _snapshot(self) -> Snapshot:
         """Runs on the scraper's thread."""
         owned = self._assignment.owned.values()
-        lanes = [lane for partition in owned for lane in partition.inbox.lanes]
         return Snapshot(
             ready=self._health.why_not_ready() is None,
             queries=sum(len(partition.engine.store) for partition in owned),
             assigned=len(owned),
             restoring=self._assignment.restoring,
             plan_cache_bytes=self._cache.bytes,
-            lag={lane.place: max(lane.readable_end - lane.committed, 0) for lane in lanes},
+            lag={place: lag for partition in owned for place, lag in partition.lag().items()},
             watched=self._watch.watched,
         )

@@ -7,6 +7,7 @@ from stream_ranker.engine import Engine
 
 from .inbox import Inbox
 from .lane import Lane
+from .offsets import Place
 
 
 class Phase(Enum):
@@ -35,10 +36,17 @@ class Partition:
         self.inbox = Inbox([])
         self.phase = Phase.PARKED
         self.since = 0.0
+        self._last_lag: dict[Place, int] = {}
 
     @property
     def active(self) -> bool:
         return self.phase in (Phase.PRIMING, Phase.SERVING)
+
+    def lag(self) -> dict[Place, int]:
+        """The last figures stand during a restore, or a run of aborts would hide the lag."""
+        lanes = self.inbox.lanes
+        lag = {lane.place: max(lane.readable_end - lane.committed, 0) for lane in lanes}
+        return lag or self._last_lag
 
     def enter(self, phase: Phase, now: float, lanes: list[Lane] | None = None) -> None:
         if phase not in _NEXT[self.phase]:
@@ -46,6 +54,9 @@ class Partition:
         if phase is Phase.SERVING:
             self.inbox.forget_ends()  # what was forwarded while priming comes first
         else:
+            self._last_lag = self.lag()
+            for lane in self.inbox.lanes:
+                lane.backlog_end = 0  # other partitions may be waiting on its backlog
             self.inbox = Inbox(lanes or [])
         self.phase, self.since = phase, now
 
@@ -58,6 +69,12 @@ class Partition:
         leading = takewhile(lane.is_relevance, islice(lane.records, count))
         count = sum(1 for _ in leading)
         return (lane, count) if count else None
+
+    def needs_ends(self) -> bool:
+        """Whether anything, here or in another partition, may be waiting on its lanes."""
+        relevance = self.inbox.lanes[0]
+        in_backlog = relevance.has_unhandled(relevance.backlog_end)
+        return in_backlog or self.inbox.has_records
 
     def is_primed(self) -> bool:
         relevance = self.inbox.lanes[0]

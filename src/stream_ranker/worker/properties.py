@@ -146,7 +146,9 @@ def member(config: Config) -> Properties:
         membership["heartbeat.interval.ms"] = 1_000
         static = "group.instance.id" in membership | given
         membership["session.timeout.ms"] = 45_000 if static else 10_000
-    return reader(config) | membership | given
+    # A fetch is decompressed whole before any bound applies, and ratios of 100 are common.
+    small_fetches = {"max.partition.fetch.bytes": 128 << 10}
+    return small_fetches | reader(config) | membership | given
 
 
 def producer(config: Config) -> Properties:

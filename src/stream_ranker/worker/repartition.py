@@ -97,11 +97,13 @@ def _move_strays(store: Store, place: offsets.Place, output: Transactions) -> in
 
 def _restamp(clients: Clients, admin: AdminClient, layout: topics.Layout) -> None:
     config = clients.config
-    stamped = [
-        TopicPartition(entry.topic, entry.partition, entry.offset, layout.stamp)
-        for entry in topics.committed_offsets(clients, layout.partitions)
-    ]
-    if stamped:
+    committed = topics.committed_offsets(clients, layout.partitions)
+    positions = {(entry.topic, entry.partition): entry.offset for entry in committed}
+    if positions:
+        # A new partition now has state, and state without offsets would look like a loss of them.
+        places = [(config.reroute_topic, number) for number in range(layout.partitions)]
+        positions = offsets.starts(admin, places) | positions
+        stamped = [TopicPartition(*place, at, layout.stamp) for place, at in positions.items()]
         request = [ConsumerGroupTopicPartitions(config.group_id, stamped)]
         answer = admin.alter_consumer_group_offsets(request)[config.group_id].result()
         for entry in answer.topic_partitions:

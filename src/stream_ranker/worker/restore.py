@@ -8,6 +8,7 @@ from itertools import islice
 from confluent_kafka import KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
+from stream_ranker.engine import Limits
 from stream_ranker.metrics import Metrics
 
 from . import log, offsets
@@ -32,19 +33,27 @@ class Restoration:
     partition: Partition
     cancelled: bool = False
     done: bool = False
+    is_new: bool = False  # the group has no offset in any of its inputs
     lanes: list[Lane] | None = None
     reading: Reading | None = None
 
 
 class Restorer(threading.Thread):
     def __init__(
-        self, clients: Clients, admin: AdminClient, count: int, metrics: Metrics, health: Health
+        self,
+        clients: Clients,
+        admin: AdminClient,
+        count: int,
+        limits: Limits,
+        metrics: Metrics,
+        health: Health,
     ) -> None:
         super().__init__(name="restore", daemon=True)
         self._health = health
         self._config = clients.config
         self._admin = admin
         self._count = count
+        self._limits = limits
         self._metrics = metrics
         self._consumer = clients.reader()
         self._reader = StateReader(self._consumer, self._config.state_topic)
@@ -93,7 +102,7 @@ class Restorer(threading.Thread):
             # Offsets first. This waits out a predecessor's commit in flight, and any later one
             # is fenced, so the state's end asked for next covers all that these offsets do.
             committed = self._committed(inputs)
-            ends = self._ends(inputs + state)
+            ends = offsets.written_ends(self._admin, inputs + state)
             starts = offsets.starts(self._admin, [p for p in inputs if committed[p] < 0])
         except KafkaException as exception:
             raise_if_permanent(error_of(exception), "read the group's offsets")
@@ -104,9 +113,10 @@ class Restorer(threading.Thread):
             partition, number = job.partition, job.partition.number
             places = [(topic, number) for topic in config.inputs]
             job.lanes = [
-                Lane(place, kind, starts.get(place, committed[place]), ends[place])
+                Lane(place, kind, starts.get(place, committed[place]), ends[place], self._limits)
                 for place, kind in zip(places, _KINDS, strict=True)
             ]
+            job.is_new = all(place in starts for place in places)
             end = ends[config.state_topic, number]
             job.reading = Reading(partition.engine.store.load, partition.state_offset, end)
             self._reader.start(number, job.reading)
@@ -117,9 +127,6 @@ class Restorer(threading.Thread):
             if entry.error:
                 raise KafkaException(entry.error)
         return {(entry.topic, entry.partition): entry.offset for entry in found}
-
-    def _ends(self, places: list[offsets.Place]) -> dict[offsets.Place, int]:
-        return offsets.written_ends(self._admin, places)
 
     def _advance(self) -> None:
         readings = [(job, job.reading) for job in self._jobs.values() if job.reading]
@@ -133,8 +140,18 @@ class Restorer(threading.Thread):
                 job.partition.plans_outdated = True
             if reading.finished:
                 self._check_placement(job.partition)
+                if job.is_new and len(job.partition.engine.store):
+                    self._report_lost_offsets(job.partition)
                 self._drop(job.partition.number)
                 job.done = True
+
+    def _report_lost_offsets(self, partition: Partition) -> None:
+        self._metrics.expired_offsets.labels(self._config.impressions_topic).inc()
+        log.error(
+            "the partition has state but the group's offsets have expired or were deleted: "
+            "impressions that the topic still holds will be answered again",
+            partition=partition.number,
+        )
 
     def _check_placement(self, partition: Partition) -> None:
         sample = islice(partition.engine.store.items.records, _PLACEMENT_SAMPLE)

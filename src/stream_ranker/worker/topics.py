@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, ResourceType
 
+from . import log
 from .clients import Clients
 from .config import Config, WorkerError
 from .faults import ACLS, Denied, error_of, raise_if_permanent
@@ -178,6 +179,11 @@ def _check_configs(admin: AdminClient, config: Config) -> dict[str, int]:
             raise WorkerError(
                 f"the topic {topic} has cleanup.policy={policy}, which drops records and refuses "
                 "those with no key: set cleanup.policy=delete on it"
+            )
+        if topic == config.rankings_topic and "compact" in policy:
+            log.warning(
+                "the rankings topic is compacted, so a late reader sees only each query's last",
+                topic=topic,
             )
         max_bytes[topic] = int(entries["max.message.bytes"].value)
     return max_bytes
