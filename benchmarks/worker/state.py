@@ -9,7 +9,7 @@ from datetime import datetime
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
 from stream_ranker.engine import Engine, Impression, Policy, decode_update
-from stream_ranker.worker.routing import home
+from stream_ranker.worker.inputs.routing import home
 
 from .rig import PARTITIONS, Deployment, broker, print_table
 from .workload import DEPTH, Workload

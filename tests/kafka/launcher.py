@@ -135,7 +135,7 @@ def sabotage(traps, flaw):
 
 
 def shrink_lanes(traps):
-    from stream_ranker.worker import intake
+    from stream_ranker.worker.inputs import intake
 
     def pause(self, lanes, real=intake.Intake.pause):
         if any(lane.records for lane in lanes):

@@ -16,7 +16,7 @@ from tests.kafka.topics import end_offsets
 STALLING = """
 import os, sys, time
 from stream_ranker.cli import main
-from stream_ranker.worker.intake import Intake
+from stream_ranker.worker.inputs.intake import Intake
 
 def fetch(*args, flag=sys.argv.pop(1), real=Intake.fetch, **kwargs):
     while os.path.exists(flag):

@@ -12,9 +12,9 @@ import pytest
 from confluent_kafka import KafkaError
 
 from stream_ranker.worker import log
+from stream_ranker.worker.cluster.contact import Contact
+from stream_ranker.worker.cluster.tokens import TokenSource
 from stream_ranker.worker.config import SettingError, WorkerError
-from stream_ranker.worker.contact import Contact
-from stream_ranker.worker.tokens import TokenSource
 from tests.kafka import tokens
 from tests.kafka.commands import flags, invoke, statuses
 from tests.kafka.process import PATIENCE, Worker, clean_environment

@@ -13,11 +13,11 @@ import pytest
 
 from stream_ranker.engine import Engine, Limits
 from stream_ranker.worker.batch import Batch
+from stream_ranker.worker.cluster.topics import Layout
 from stream_ranker.worker.config import Config
-from stream_ranker.worker.lane import Lane
-from stream_ranker.worker.partition import Partition, Phase
-from stream_ranker.worker.routing import home
-from stream_ranker.worker.topics import Layout
+from stream_ranker.worker.inputs.lane import Lane
+from stream_ranker.worker.inputs.routing import home
+from stream_ranker.worker.ownership.partition import Partition, Phase
 
 CONFIG, PARTITIONS, NOW = Config(), 3, 1000.0
 

@@ -28,9 +28,9 @@ def demo(settings: Settings, seconds: float) -> None:
     """
     policy = settings.policy()
     click.echo("Starting. The first run on a machine compiles the planner, which takes a while.")
-    from stream_ranker.worker.clients import Clients
-    from stream_ranker.worker.embedded import embedded_worker, follow, rankings_of
-    from stream_ranker.worker.traffic import Traffic
+    from stream_ranker.worker.cluster.clients import Clients
+    from stream_ranker.worker.tools.embedded import embedded_worker, follow, rankings_of
+    from stream_ranker.worker.tools.traffic import Traffic
 
     from .narration import Narrator
 

@@ -23,7 +23,7 @@ def inspect(settings: Settings, query_id: str, as_json: bool) -> None:
     import msgspec
 
     from stream_ranker.files.errors import printable
-    from stream_ranker.worker.lookup import look_up
+    from stream_ranker.worker.tools.lookup import look_up
 
     try:
         query_id.encode()

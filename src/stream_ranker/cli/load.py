@@ -36,7 +36,7 @@ def load(
     from stream_ranker.files.relevance import entries
     from stream_ranker.files.shipment import pack
     from stream_ranker.files.wording import counted
-    from stream_ranker.worker.publish import Publisher
+    from stream_ranker.worker.tools.publish import Publisher
 
     policy, limits, config = settings.policy(), settings.limits(), settings.config()
     publisher = Publisher(config)

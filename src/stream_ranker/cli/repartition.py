@@ -18,7 +18,7 @@ def repartition(settings: Settings, to: int | None) -> None:
 
     Stop all workers first. Producers may keep running. It is safe to run again.
     """
-    from stream_ranker.worker.repartition import repartition
+    from stream_ranker.worker.tools.repartition import repartition
 
     for number, moved in repartition(settings.config(), to):
         click.echo(f"partition {number}: moved {moved} queries")

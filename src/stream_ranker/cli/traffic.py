@@ -29,9 +29,9 @@ def traffic(settings: Settings, rate: int, seconds: float | None, queries: int) 
 
     The queries have names such as 'red shoes', and replace any of the same name.
     """
-    from stream_ranker.worker import permissions, topics
-    from stream_ranker.worker.clients import Clients
-    from stream_ranker.worker.traffic import Traffic
+    from stream_ranker.worker.cluster import permissions, topics
+    from stream_ranker.worker.cluster.clients import Clients
+    from stream_ranker.worker.tools.traffic import Traffic
 
     config = settings.config()
     clients = Clients(config)

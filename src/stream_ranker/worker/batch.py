@@ -10,14 +10,15 @@ from confluent_kafka import TopicPartition
 from stream_ranker.engine import InvalidMessage, Limits, Reason, decode_impression, decode_update
 from stream_ranker.metrics import Tally
 
-from . import log, routing
+from . import log
 from .config import Config, WorkerError
 from .dead_letters import dead_letter
 from .health import Stopped
-from .lane import Lane, Record
-from .lookahead import Lookahead
-from .partition import Partition
-from .routing import Headers, Origin
+from .inputs import routing
+from .inputs.lane import Lane, Record
+from .inputs.lookahead import Lookahead
+from .inputs.routing import Headers, Origin
+from .ownership.partition import Partition
 from .transaction import Transactions
 
 _encode = msgspec.json.Encoder().encode

@@ -2,7 +2,7 @@
 
 from stream_ranker.engine import InvalidMessage
 
-from .routing import Headers, Origin, size_of
+from .inputs.routing import Headers, Origin, size_of
 
 
 def dead_letter(

@@ -17,17 +17,19 @@ from stream_ranker.engine import (
 )
 from stream_ranker.metrics import FairnessWatch, Metrics, Snapshot
 
-from . import log, properties, routing
-from .assignment import Assignment
+from . import log
 from .batch import Batch
-from .clients import Clients
+from .cluster import properties
+from .cluster.clients import Clients
+from .cluster.topics import Layout
 from .health import Health
-from .intake import Intake
-from .membership import Membership
+from .inputs import routing
+from .inputs.intake import Intake
 from .monitor import Monitor
-from .partition import Partition, Phase
-from .restore import Restorer
-from .topics import Layout
+from .ownership.assignment import Assignment
+from .ownership.membership import Membership
+from .ownership.partition import Partition, Phase
+from .ownership.restore import Restorer
 from .transaction import Aborted, Transactions
 
 _IDLE_POLL, _STARTING_POLL = 0.1, 0.01

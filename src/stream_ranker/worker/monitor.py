@@ -5,11 +5,12 @@ import threading
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
-from . import log, offsets, topics
-from .assignment import Assignment
-from .clients import Clients
+from . import log
+from .cluster import offsets, topics
+from .cluster.clients import Clients
 from .config import WorkerError
 from .health import Health
+from .ownership.assignment import Assignment
 
 _INTERVAL_SECONDS = 1.0
 _MISSING_IN_A_ROW = 10  # a broker that has just started may not know every topic yet

@@ -12,10 +12,11 @@ from stream_ranker import __version__
 from stream_ranker.engine import Limits, Policy, warm_up
 from stream_ranker.metrics import Metrics, serve
 
-from . import log, permissions, properties, topics
-from .clients import Clients
+from . import log
+from .cluster import permissions, properties, topics
+from .cluster.clients import Clients
+from .cluster.faults import Denied, error_of
 from .config import Config, WorkerError
-from .faults import Denied, error_of
 from .health import Health, Stopped
 from .loop import Loop
 from .monitor import note_reachable, note_unreachable

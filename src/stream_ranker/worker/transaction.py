@@ -10,12 +10,13 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from . import log, properties
-from .clients import Clients
-from .faults import error_of, fatal, is_fenced, raise_if_permanent
+from . import log
+from .cluster import properties
+from .cluster.clients import Clients
+from .cluster.faults import error_of, fatal, is_fenced, raise_if_permanent
+from .cluster.topics import Layout
 from .health import Health
-from .routing import Headers
-from .topics import Layout
+from .inputs.routing import Headers
 
 _CALL_SECONDS, _SLOW_SECONDS = 2.0, 5.0
 _MAX_RECORD = 64 << 20

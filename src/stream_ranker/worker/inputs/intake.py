@@ -6,13 +6,14 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from stream_ranker.metrics import Metrics
+from stream_ranker.worker import log
+from stream_ranker.worker.cluster import offsets
+from stream_ranker.worker.cluster.faults import error_of, fatal, raise_if_permanent
+from stream_ranker.worker.ownership.membership import Membership
+from stream_ranker.worker.ownership.partition import Partition
 
-from . import log, offsets
-from .faults import error_of, fatal, raise_if_permanent
 from .jumps import Jumps
 from .lane import Lane, Record
-from .membership import Membership
-from .partition import Partition
 
 FETCH_RECORDS = 20_000
 LEAST_FETCH_RECORDS = 2_000  # or one slow partition would keep the others from being fetched

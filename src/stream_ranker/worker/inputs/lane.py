@@ -6,9 +6,9 @@ from itertools import takewhile
 from typing import Any
 
 from stream_ranker.engine import InvalidMessage, Limits
+from stream_ranker.worker.cluster.offsets import Place
 
 from . import routing
-from .offsets import Place
 from .update_index import UpdateIndex
 
 # A confluent_kafka.Message. Its stubs allow None for fields that a fetched record always has.

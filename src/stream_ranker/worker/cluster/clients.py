@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from . import listener, log, properties
-from .config import Config, SettingError, WorkerError
+from stream_ranker.worker import log
+from stream_ranker.worker.config import Config, SettingError, WorkerError
+
+from . import listener, properties
 from .contact import Contact
 from .faults import error_of, raise_if_permanent
 from .tokens import TokenSource

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 
-from . import log, permissions, properties, topics
-from .clients import Clients
-from .config import Config, WorkerError
-from .faults import error_of, fatal
-from .offsets import REQUEST_SECONDS
+from stream_ranker.worker import log
+from stream_ranker.worker.cluster import permissions, properties, topics
+from stream_ranker.worker.cluster.clients import Clients
+from stream_ranker.worker.cluster.faults import error_of, fatal
+from stream_ranker.worker.cluster.offsets import REQUEST_SECONDS
+from stream_ranker.worker.config import Config, WorkerError
 
 Record = tuple[bytes, bytes | None]
 

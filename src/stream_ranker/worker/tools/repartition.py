@@ -7,15 +7,14 @@ from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaExcep
 from confluent_kafka.admin import AdminClient, NewPartitions
 
 from stream_ranker.engine import Store
-
-from . import offsets, permissions, topics
-from .clients import Clients
-from .config import Config, WorkerError
-from .faults import error_of, fatal
-from .health import Health
-from .routing import home
-from .state_reader import Reading, StateReader
-from .transaction import Aborted, Transactions
+from stream_ranker.worker.cluster import offsets, permissions, topics
+from stream_ranker.worker.cluster.clients import Clients
+from stream_ranker.worker.cluster.faults import error_of, fatal
+from stream_ranker.worker.config import Config, WorkerError
+from stream_ranker.worker.health import Health
+from stream_ranker.worker.inputs.routing import home
+from stream_ranker.worker.ownership.state_reader import Reading, StateReader
+from stream_ranker.worker.transaction import Aborted, Transactions
 
 _QUERIES_PER_TRANSACTION = 500
 

@@ -8,9 +8,8 @@ from typing import Any
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
 
 from stream_ranker.engine import StateFormatError
-
-from .config import WorkerError
-from .faults import fatal, raise_if_permanent
+from stream_ranker.worker.cluster.faults import fatal, raise_if_permanent
+from stream_ranker.worker.config import WorkerError
 
 _BATCH = 5_000
 _PATIENCE_SECONDS = 60.0

@@ -8,9 +8,10 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from stream_ranker.metrics import Metrics
+from stream_ranker.worker import log
+from stream_ranker.worker.cluster import offsets
+from stream_ranker.worker.config import WorkerError
 
-from . import log, offsets
-from .config import WorkerError
 from .lane import Lane
 
 

@@ -2,7 +2,7 @@
 
 from confluent_kafka import KafkaError, KafkaException
 
-from .config import WorkerError
+from stream_ranker.worker.config import WorkerError
 
 ACLS = "grant the ACLs listed in docs/security.md"
 _SAME_ID = "another worker has this --instance-id: give each worker its own"

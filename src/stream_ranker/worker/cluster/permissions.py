@@ -5,7 +5,8 @@ from collections.abc import Collection
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AclOperation, AdminClient
 
-from .config import Config
+from stream_ranker.worker.config import Config
+
 from .faults import ACLS, Denied, error_of
 from .offsets import REQUEST_SECONDS
 from .topics import has_controller

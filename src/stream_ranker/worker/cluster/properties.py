@@ -2,7 +2,7 @@
 
 import re
 
-from .config import Config, SettingError
+from stream_ranker.worker.config import Config, SettingError
 
 Properties = dict[str, object]
 

@@ -7,8 +7,8 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from . import log
-from .config import SettingError, WorkerError
+from stream_ranker.worker import log
+from stream_ranker.worker.config import SettingError, WorkerError
 
 _LONGEST_SECONDS = 10 * 365 * 86_400  # beyond this, the expiry is in milliseconds
 

@@ -4,10 +4,9 @@ from enum import Enum
 from itertools import islice, takewhile
 
 from stream_ranker.engine import Engine
-
-from .inbox import Inbox
-from .lane import Lane
-from .offsets import Place
+from stream_ranker.worker.cluster.offsets import Place
+from stream_ranker.worker.inputs.inbox import Inbox
+from stream_ranker.worker.inputs.lane import Lane
 
 
 class Phase(Enum):

@@ -3,12 +3,11 @@
 from contextlib import closing
 
 from stream_ranker.engine import Account, InvalidMessage, Store, read_account
-
-from . import offsets, permissions, topics
-from .clients import Clients
-from .config import Config, WorkerError
-from .routing import home
-from .state_reader import Reading, StateReader
+from stream_ranker.worker.cluster import offsets, permissions, topics
+from stream_ranker.worker.cluster.clients import Clients
+from stream_ranker.worker.config import Config, WorkerError
+from stream_ranker.worker.inputs.routing import home
+from stream_ranker.worker.ownership.state_reader import Reading, StateReader
 
 
 def look_up(config: Config, query_id: str) -> Account | None:

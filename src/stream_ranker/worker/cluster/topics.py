@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, ResourceType
 
-from . import log
+from stream_ranker.worker import log
+from stream_ranker.worker.config import Config, WorkerError
+
 from .clients import Clients
-from .config import Config, WorkerError
 from .faults import ACLS, Denied, error_of, raise_if_permanent
 from .offsets import REQUEST_SECONDS
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from stream_ranker.engine import Engine
 from stream_ranker.metrics import Metrics
+from stream_ranker.worker import log
 
-from . import log
 from .partition import Partition, Phase
 from .restore import Restoration, Restorer
 

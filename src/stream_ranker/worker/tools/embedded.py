@@ -14,11 +14,10 @@ import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
 from stream_ranker.engine import Limits, Policy, Ranking
-
-from .clients import Clients
-from .config import Config
-from .service import Service
-from .topics import Layout
+from stream_ranker.worker.cluster.clients import Clients
+from stream_ranker.worker.cluster.topics import Layout
+from stream_ranker.worker.config import Config
+from stream_ranker.worker.service import Service
 
 _MAX_BYTES = 1 << 20
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaError
 
-from .config import WorkerError
+from stream_ranker.worker.config import WorkerError
 
 # Once Kafka has answered, the settings were right, and a refusal has to last to be believed.
 _LASTING_SECONDS, _LASTING_TIMES = 10.0, 3

@@ -10,9 +10,8 @@ import msgspec
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from stream_ranker.engine import Impression, Item, RelevanceUpdate
-
-from .config import Config, WorkerError
-from .faults import error_of, fatal
+from stream_ranker.worker.cluster.faults import error_of, fatal
+from stream_ranker.worker.config import Config, WorkerError
 
 _PRODUCTS = ("red shoes", "desk lamp", "rain jacket", "coffee grinder", "yoga mat", "tent")
 _SELLERS = ("alder", "birch", "cedar", "elm", "fir", "hazel", "larch", "maple", "oak", "pine")

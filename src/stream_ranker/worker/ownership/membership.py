@@ -5,9 +5,9 @@ from collections import Counter
 
 from confluent_kafka import Consumer, TopicPartition
 
-from . import log
-from .config import WorkerError
-from .offsets import Place
+from stream_ranker.worker import log
+from stream_ranker.worker.cluster.offsets import Place
+from stream_ranker.worker.config import WorkerError
 
 _SPLIT_SECONDS = 20.0  # an incremental rebalance may hand the topics over one by one
 

@@ -10,17 +10,18 @@ from confluent_kafka.admin import AdminClient
 
 from stream_ranker.engine import Limits
 from stream_ranker.metrics import Metrics
+from stream_ranker.worker import log
+from stream_ranker.worker.cluster import offsets
+from stream_ranker.worker.cluster.clients import Clients
+from stream_ranker.worker.cluster.faults import error_of, raise_if_permanent
+from stream_ranker.worker.cluster.topics import REPARTITION
+from stream_ranker.worker.config import WorkerError
+from stream_ranker.worker.health import Health
+from stream_ranker.worker.inputs.lane import Lane
+from stream_ranker.worker.inputs.routing import Kind, home
 
-from . import log, offsets
-from .clients import Clients
-from .config import WorkerError
-from .faults import error_of, raise_if_permanent
-from .health import Health
-from .lane import Lane
 from .partition import Partition
-from .routing import Kind, home
 from .state_reader import Reading, StateReader
-from .topics import REPARTITION
 
 _KINDS: tuple[Kind | None, ...] = ("relevance", None, "impression")  # as in Config.inputs
 _PLACEMENT_SAMPLE = 100

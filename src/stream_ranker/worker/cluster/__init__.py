@@ -1,0 +1,1 @@
+"""Reaching Kafka: clients, credentials, topics, offsets, and what their errors mean."""

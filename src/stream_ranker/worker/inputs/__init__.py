@@ -1,0 +1,1 @@
+"""From fetched records to the order in which they are handled."""

@@ -1,0 +1,1 @@
+"""The Kafka side of the commands other than `run`."""
