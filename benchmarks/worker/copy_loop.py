@@ -22,7 +22,7 @@ def main(bootstrap: str, group: str, tuning: str) -> None:
         }
     )
     batch = chosen.pop("batch", 20_000)
-    producer = Producer(common | {"transactional.id": group, "retry.backoff.ms": 2} | chosen)
+    producer = Producer(common | {"transactional.id": group, "retry.backoff.ms": 1} | chosen)
     producer.init_transactions()
     consumer.subscribe([f"{group}-impressions"])
     output, produce = f"{group}-rankings", producer.produce

@@ -104,7 +104,9 @@ def main() -> None:
         for _ in range(options.rounds):
             for name, taken in rates.items():
                 start, update_share = peers[name]
-                rate, sizes[name] = measure(bootstrap, start, options.impressions, update_share)
+                # A fifth of the records keeps the slow peer's run about as long as the others'.
+                impressions = options.impressions // (5 if start is quix else 1)
+                rate, sizes[name] = measure(bootstrap, start, impressions, update_share)
                 print(f"{name}: {rate:,.0f}/s", file=sys.stderr)
                 taken.append(rate)
     medians = {name: statistics.median(taken) for name, taken in rates.items()}

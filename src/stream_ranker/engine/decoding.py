@@ -5,7 +5,7 @@ parser, which unwraps it or says what is wrong with it.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -22,12 +22,32 @@ _DECODERS: dict[type, Callable[[bytes], Any]] = {
 }
 
 
+class _Plain(msgspec.Struct, gc=False):
+    """An impression that needs no further look."""
+
+    query_id: Annotated[str, msgspec.Meta(min_length=1)]
+    impression_id: Annotated[str, msgspec.Meta(min_length=1)]
+    items: None = None
+
+
+_decode_plain = msgspec.json.Decoder(_Plain).decode
+
+
 def decode_impression(
     value: bytes | None, key: bytes | None = None, limits: Limits = DEFAULT_LIMITS
 ) -> Impression:
     """Read a record of the impressions topic. Its `query_id` comes back as a valid string."""
     if value is None:
         raise InvalidMessage(Reason.INVALID_JSON, "an impression cannot be null: send at least {}")
+    # Nearly all traffic is a few dozen bytes with string ids, which no limit can concern.
+    size = len(value)
+    if size <= limits.max_id_bytes and size <= limits.max_message_bytes:
+        try:
+            plain = _decode_plain(value)
+        except (ValueError, RecursionError):
+            pass
+        else:
+            return Impression(plain.query_id, plain.impression_id)
     return _decode(Impression, value, key, limits)
 
 

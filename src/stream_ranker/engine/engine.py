@@ -20,6 +20,8 @@ from .store import StateRecord, Store
 
 UpdateResult = Literal["applied", "unchanged", "stale", "deleted"]
 
+_WORST_ESCAPE = len(r'"\u0000"')  # the most bytes of JSON that a character can cost
+
 
 @dataclass(slots=True)
 class Activity:
@@ -66,23 +68,20 @@ class Engine:
 
     def rank(self, impression: Impression, room: int | None = None) -> Ranking:
         """Answer an impression. With `room`, refuse it if the answer could take more bytes."""
-        # A planned query's id has been checked before.
-        query = self._planned.get(query_id := str(impression.query_id))
-        if query is None or impression.query_id is None:
-            query_id = self._limits.checked_id(impression.query_id, "query_id")
-        impression_id = "" if impression.impression_id is None else str(impression.impression_id)
-
-        if impression.items is not None:
-            self._apply_inline(query_id, impression_id, impression, room)
-            query = self._planned.get(query_id)
-        if query is None:
-            query = self._plan(query_id)
-        if room is not None:
-            widest = query.widest if query else sizes.widest_ranking(query_id, None, self._policy)
-            sizes.check_ranking_fits(widest, impression_id, room)
-        if query is None:
-            return Ranking(impression_id, query_id, "unknown_query", (), None, None)
-
+        query_id, impression_id = impression.query_id, impression.impression_id
+        # A planned query's id has been checked before, and most impressions need no other check.
+        if not (
+            type(query_id) is str
+            and (query := self._planned.get(query_id))
+            and impression.items is None
+            and type(impression_id) is str
+            and (room is None or query.widest + _WORST_ESCAPE * len(impression_id) < room)
+        ):
+            query_id = self._limits.checked_id(query_id, "query_id")
+            impression_id = "" if impression_id is None else str(impression_id)
+            query = self._prepare(query_id, impression_id, impression, room)
+            if query is None:
+                return Ranking(impression_id, query_id, "unknown_query", (), None, None)
         self._unsaved[query_id] = query
         sequence = query.progress.sequence
         page = query.next_page()
@@ -116,6 +115,17 @@ class Engine:
         """Give up all cached plans, as is needed after `store.load`."""
         for query_id in list(self._planned):
             self._drop_plan(query_id)
+
+    def _prepare(
+        self, query_id: str, impression_id: str, impression: Impression, room: int | None
+    ) -> Query | None:
+        if impression.items is not None:
+            self._apply_inline(query_id, impression_id, impression, room)
+        query = self._planned.get(query_id) or self._plan(query_id)
+        if room is not None:
+            widest = query.widest if query else sizes.widest_ranking(query_id, None, self._policy)
+            sizes.check_ranking_fits(widest, impression_id, room)
+        return query
 
     def _apply_inline(
         self, query_id: str, impression_id: str, impression: Impression, room: int | None

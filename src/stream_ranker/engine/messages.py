@@ -48,7 +48,7 @@ class RelevanceUpdate(msgspec.Struct, omit_defaults=True):
     policy: Policy | None = None
 
 
-class Impression(msgspec.Struct, omit_defaults=True):
+class Impression(msgspec.Struct, omit_defaults=True, gc=False):
     """Asks for one ranking. With `items`, it is a replacing update first."""
 
     query_id: _QueryId = None

@@ -120,7 +120,7 @@ class Metrics(Collector):
         self.transactions.labels("committed").inc()
         if tally.timestamps:
             self.impressions.labels("ranked").inc(len(tally.timestamps) - tally.unknown)
-            stamps = np.array(tally.timestamps)
+            stamps = np.fromiter(tally.timestamps, np.int64, len(tally.timestamps))
             self._latency.observe_all(np.maximum(now - stamps[stamps > 0] / 1000, 0.0))
         if tally.unknown:
             self.impressions.labels("unknown_query").inc(tally.unknown)

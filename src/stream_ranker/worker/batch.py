@@ -22,6 +22,7 @@ from .ownership.partition import Partition
 from .transaction import Transactions
 
 _encode = msgspec.json.Encoder().encode
+_NO_HEADERS: Headers = []
 
 
 class Batch:
@@ -44,17 +45,9 @@ class Batch:
     def drain(self, partition: Partition, deadline: float) -> bool:
         """Handle the partition's due records. False if the deadline came first."""
         self.partitions.append(partition)
-        clock = time.monotonic
         while run := partition.next_run():
-            lane, count = run
-            records = lane.records
-            for _ in range(count):
-                if not self._handle(partition, lane, records[0]):
-                    break
-                records.popleft()
-                # After every record: one large plan takes as long as thousands of rankings.
-                if clock() > deadline:
-                    return False
+            if not self._handle(partition, *run, deadline):
+                return False
         return True
 
     def commit(self, lanes: list[Lane], membership: object) -> None:
@@ -74,27 +67,29 @@ class Batch:
         if error is None and (offset := record.offset()) is not None:
             self.state_ends[record.partition()] = offset + 1
 
-    def _handle(self, partition: Partition, lane: Lane, record: Record) -> bool:
-        """False if the record has to wait, and nothing was done."""
-        headers: Headers = []
-        origin = None
-        try:
-            if lane.kind:
-                headers = routing.headers_of(record)
-            else:
-                headers, origin = routing.unwrap(record)
-            if (origin.kind if origin else lane.kind) == "impression":
-                return self._rank(partition, lane, record, headers, origin)
-            self._update(partition, record, headers, origin)
-        except InvalidMessage as refusal:
-            self._refuse(record, headers, origin, refusal)
-        except (Stopped, WorkerError):
-            raise
-        except Exception as bug:  # or this record would stop every worker that gets it
-            if log.due("internal error"):
-                log.error("a record hit a fault in stream-ranker: please report it", trace=True)
-            cause = f"stream-ranker failed on this record: {type(bug).__name__}: {bug}"
-            self._refuse(record, headers, origin, InvalidMessage(Reason.INTERNAL_ERROR, cause))
+    def _handle(self, partition: Partition, lane: Lane, count: int, deadline: float) -> bool:
+        """Handle the lane's first records, up to one that has to wait. False at the deadline."""
+        records, clock, rank = lane.records, time.monotonic, self._rank
+        for _ in range(count):
+            record, kind, origin, headers = records[0], lane.kind, None, _NO_HEADERS
+            try:
+                if kind:
+                    headers = routing.headers_of(record)
+                else:
+                    headers, origin = routing.unwrap(record)
+                    kind = origin.kind
+                if kind == "relevance":
+                    self._update(partition, record, headers, origin)
+                elif not rank(partition, lane, record, headers, origin):
+                    break
+            except (Stopped, WorkerError):
+                raise
+            except Exception as error:  # a bug too, or this record would stop every worker
+                self._refuse(record, headers, origin, _as_refusal(error))
+            records.popleft()
+            # After every record: one large plan takes as long as thousands of rankings.
+            if clock() > deadline:
+                return False
         return True
 
     def _update(
@@ -104,11 +99,11 @@ class Batch:
         query_id = str(update.query_id)
         if origin:
             partition.inbox.arrived(query_id)
-        if query_id in partition.engine or (home := self._home(query_id)) == partition.number:
+        if query_id in partition.queries or (home := self._home(query_id)) == partition.number:
             partition.engine.update(update)
             return
         self._forward(record, headers, origin or routing.origin_of(record, "relevance"), home)
-        if (owned := self._active.get(home)) and query_id not in owned.engine:
+        if (owned := self._active.get(home)) and query_id not in owned.queries:
             owned.inbox.expect(query_id)
 
     def _rank(
@@ -120,8 +115,8 @@ class Batch:
         origin: Origin | None,
     ) -> bool:
         impression = decode_impression(record.value(), record.key(), self._limits)
-        query_id, engine = str(impression.query_id), partition.engine
-        if query_id not in engine:
+        query_id = f"{impression.query_id}"
+        if query_id not in partition.queries:
             if (home := self._home(query_id)) != partition.number:
                 self._forward(
                     record, headers, origin or routing.origin_of(record, "impression"), home
@@ -134,7 +129,7 @@ class Batch:
             impression.impression_id = f"{source.topic}-{source.partition}-{source.offset}"
 
         room = self._ranking_room - routing.size_of(headers) if headers else self._ranking_room
-        ranking = engine.rank(impression, room)
+        ranking = partition.engine.rank(impression, room)
         self._output.send(self._rankings, _encode(ranking), query_id.encode(), -1, headers)
         self.tally.timestamps.append(origin.timestamp if origin else record.timestamp()[1])
         if ranking.sequence is None:
@@ -197,3 +192,12 @@ class Batch:
                 partition=origin.partition,
                 offset=origin.offset,
             )
+
+
+def _as_refusal(error: Exception) -> InvalidMessage:
+    if isinstance(error, InvalidMessage):
+        return error
+    if log.due("internal error"):
+        log.error("a record hit a fault in stream-ranker: please report it", trace=True)
+    cause = f"stream-ranker failed on this record: {type(error).__name__}: {error}"
+    return InvalidMessage(Reason.INTERNAL_ERROR, cause)

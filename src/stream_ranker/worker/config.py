@@ -31,7 +31,7 @@ class Config:
     instance_id: str = field(default_factory=socket.gethostname)
     group_protocol: str = "classic"
     static_membership: bool = False
-    commit_interval_ms: int = 100
+    commit_interval_ms: int = 200
     plan_cache_bytes: int = 256 << 20
     metrics_host: str = "0.0.0.0"
     metrics_port: int = 9464

@@ -15,7 +15,7 @@ from stream_ranker.worker.ownership.partition import Partition
 from .jumps import Jumps
 from .lane import Lane, Record
 
-FETCH_RECORDS = 20_000
+FETCH_RECORDS = 50_000
 LEAST_FETCH_RECORDS = 2_000  # or one slow partition would keep the others from being fetched
 WAITING_BYTES = 64 << 20  # shared among the lanes that hold records
 # A commit's markers follow it within this time. A transaction open for longer is not waited for.

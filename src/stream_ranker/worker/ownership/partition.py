@@ -30,6 +30,7 @@ class Partition:
     def __init__(self, number: int, engine: Engine) -> None:
         self.number = number
         self.engine = engine
+        self.queries = engine.store.items.records.keys()  # a live view
         self.state_offset = 0
         self.plans_outdated = False  # the store has loaded records since they were made
         self.inbox = Inbox([])
