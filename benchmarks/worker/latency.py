@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -17,35 +18,36 @@ COPY_TUNINGS = (
 )
 
 
-def measure(bootstrap: str, tuning: dict[str, int] | None, seconds: int) -> list[float]:
-    workload = Workload(QUERIES)
-    with Deployment(bootstrap) as deployment:
-        if tuning is None:
-            deployment.send(workload.all_relevance())
-            deployment.start_worker()
-        else:
-            deployment.start_copy_loop(tuning)
-        deployment.feed(workload.one_impression_each(), "impressions")
-        taken = latencies(deployment, workload.traffic((seconds + 2) * RATE))
-        return list(taken[2 * RATE :])
+def prepare(deployment: Deployment, tuning: dict[str, int] | None, workload: Workload) -> None:
+    if tuning is None:
+        deployment.send(workload.all_relevance())
+        deployment.start_worker()
+    else:
+        deployment.start_copy_loop(tuning)
+    deployment.feed(workload.one_impression_each(), "impressions")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=15, help="of each round")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=3, help="of each turn")
+    parser.add_argument("--rounds", type=int, default=12)
     options = parser.parse_args()
     peers = {"stream-ranker": None} | {
         "copy loop, " + ", ".join(f"{k}={v}" for k, v in t.items()): t for t in COPY_TUNINGS
     }
     taken: dict[str, list[float]] = {name: [] for name in peers}
-    with broker() as bootstrap:
-        measure(bootstrap, None, 30)  # warms the broker's JIT
+    workload = Workload(QUERIES)
+    with broker() as bootstrap, ExitStack() as stack:
+        deployments = {name: stack.enter_context(Deployment(bootstrap)) for name in peers}
+        for name, deployment in deployments.items():
+            prepare(deployment, peers[name], workload)
+            latencies(deployment, workload.traffic(10 * RATE))  # warms the broker's JIT
+        # Short turns, so that the peers share the machine's good and bad minutes.
         for _ in range(options.rounds):
-            for name, tuning in peers.items():
-                this_round = measure(bootstrap, tuning, options.seconds)
-                print(name, *summary(np.array(this_round)), file=sys.stderr)
-                taken[name] += this_round
+            for name, deployment in deployments.items():
+                turn = latencies(deployment, workload.traffic(options.seconds * RATE))
+                print(name, *summary(turn), file=sys.stderr)
+                taken[name] += turn.tolist()
     tails = {name: np.percentile(values, 99) for name, values in taken.items()}
     best = min(tail for name, tail in tails.items() if peers[name])
     print_table(

@@ -28,7 +28,7 @@ def latencies(deployment: Deployment, records: Sequence[Record]) -> NDArray[np.f
     reader.assign([TopicPartition(topic, n, ends.get(n, 0)) for n in range(PARTITIONS)])
     for name in ("impressions", "relevance"):
         producer.list_topics(deployment.topic(name))
-    reader.poll(1)
+    reader.poll(0.3)
 
     def send() -> None:
         began = time.monotonic()
@@ -47,6 +47,7 @@ def latencies(deployment: Deployment, records: Sequence[Record]) -> NDArray[np.f
             sys.exit(f"{len(answered)} answers to {len(expected)} impressions\n{deployment.log()}")
         answered[json.loads(record.value())["impression_id"]] = time.monotonic()
     sender.join()
+    reader.unassign()  # or it would go on fetching during later runs
     return np.array([answered[key] - sent[key] for key in expected]) * 1000
 
 
