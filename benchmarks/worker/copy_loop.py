@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 
 from confluent_kafka import Consumer, Producer, TopicPartition
 
@@ -22,6 +23,7 @@ def main(bootstrap: str, group: str, tuning: str) -> None:
         }
     )
     batch = chosen.pop("batch", 20_000)
+    rest = chosen.pop("rest.ms", 0) / 1000  # as the worker takes, for the commit's markers
     producer = Producer(common | {"transactional.id": group, "retry.backoff.ms": 1} | chosen)
     producer.init_transactions()
     consumer.subscribe([f"{group}-impressions"])
@@ -36,6 +38,7 @@ def main(bootstrap: str, group: str, tuning: str) -> None:
         positions: list[TopicPartition] = consumer.position(consumer.assignment())
         producer.send_offsets_to_transaction(positions, consumer.consumer_group_metadata())
         producer.commit_transaction()
+        time.sleep(rest)
 
 
 if __name__ == "__main__":

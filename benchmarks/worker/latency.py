@@ -14,7 +14,7 @@ QUERIES = 10_000
 COPY_TUNINGS = (
     {"linger.ms": 5, "retry.backoff.ms": 1},
     {"linger.ms": 0, "retry.backoff.ms": 1, "fetch.wait.max.ms": 10},
-    {"linger.ms": 1, "retry.backoff.ms": 2},
+    {"linger.ms": 1, "retry.backoff.ms": 1, "rest.ms": 2},
 )
 
 

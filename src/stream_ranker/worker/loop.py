@@ -33,6 +33,9 @@ from .ownership.restore import Restorer
 from .transaction import Aborted, Transactions
 
 _IDLE_POLL, _STARTING_POLL = 0.1, 0.01
+# The broker writes a commit's markers after it answers, and librdkafka backs off for a fixed
+# 20 ms if the next transaction comes before they are done. A short rest is cheaper.
+_MARKER_SHARE, _LONGEST_REST = 0.25, 0.01
 
 
 class Loop:
@@ -120,12 +123,15 @@ class Loop:
             lanes = [lane for lane in lanes if lane.next_offset != lane.committed]
             started = time.monotonic()
             batch.commit(lanes, self._membership.proof())
-            self._metrics.commit_seconds.observe(time.monotonic() - started)
+            seconds = time.monotonic() - started
+            self._metrics.commit_seconds.observe(seconds)
             for lane in lanes:
                 lane.committed = lane.next_offset
             self._publish(batch)
             # A record that waited for another partition may be due now.
             self._work_in_hand = any(partition.inbox.has_records for partition in due)
+            if not self._work_in_hand:
+                time.sleep(min(seconds * _MARKER_SHARE, _LONGEST_REST))
         if self._assignment.promote_primed():
             self._work_in_hand = True
 
