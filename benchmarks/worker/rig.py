@@ -23,6 +23,7 @@ from .workload import DEPTH, Record
 
 PARTITIONS = 12
 PATIENCE_SECONDS = 900
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @contextlib.contextmanager
@@ -83,7 +84,7 @@ class Deployment(contextlib.ExitStack):
         self.callback(consumer.close)
         return consumer
 
-    def start_worker(self, *flags: str, wait: bool = True) -> None:
+    def start_worker(self, *flags: str) -> None:
         self.ports.append(free_port())
         settings = {
             "bootstrap-servers": self.bootstrap,
@@ -95,7 +96,7 @@ class Deployment(contextlib.ExitStack):
             "kafka": "session.timeout.ms=45000",  # as the peers have, to outlast `frozen`
         } | {f"{n}-topic": self.topic(n) for n in ("relevance", "impressions", "rankings")}
         self._start([*COMMAND, "run", *(f"--{k}={v}" for k, v in settings.items()), *flags])
-        while wait and not self.metric("ready"):
+        while not self._page("readyz"):
             self._pause(0.1)
 
     def start_copy_loop(self, tuning: dict[str, int]) -> None:
@@ -118,13 +119,7 @@ class Deployment(contextlib.ExitStack):
         return (self.folder / "log").read_text()
 
     def scrape(self) -> str:
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with (
-            contextlib.suppress(OSError),
-            direct.open(f"http://127.0.0.1:{self.ports[-1]}/metrics") as page,
-        ):
-            return str(page.read().decode())
-        return ""
+        return self._page("metrics")
 
     def metric(self, name: str) -> float:
         """Of the worker started last, summed over labels."""
@@ -170,6 +165,12 @@ class Deployment(contextlib.ExitStack):
         yield
         for process in self.processes:
             process.send_signal(signal.SIGCONT)
+
+    def _page(self, path: str) -> str:
+        url = f"http://127.0.0.1:{self.ports[-1]}/{path}"
+        with contextlib.suppress(OSError), _DIRECT.open(url) as page:
+            return str(page.read().decode())
+        return ""
 
     def _start(self, command: list[str]) -> None:
         env = {k: v for k, v in os.environ.items() if not k.startswith("STREAM_RANKER_")}

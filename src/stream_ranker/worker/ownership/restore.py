@@ -104,7 +104,9 @@ class Restorer(threading.Thread):
             # is fenced, so the state's end asked for next covers all that these offsets do.
             committed = self._committed(inputs)
             ends = offsets.written_ends(self._admin, inputs + state)
-            starts = offsets.starts(self._admin, [p for p in inputs if committed[p] < 0])
+            starts = offsets.starts(self._admin, [p for p in inputs if committed[p] < 0] + state)
+            # Or the consumer would look for the leaders only after a pause of its own.
+            self._consumer.list_topics(config.state_topic, timeout=offsets.REQUEST_SECONDS)
         except KafkaException as exception:
             raise_if_permanent(error_of(exception), "read the group's offsets")
             if log.due("offsets"):
@@ -118,8 +120,9 @@ class Restorer(threading.Thread):
                 for place, kind in zip(places, _KINDS, strict=True)
             ]
             job.is_new = all(place in starts for place in places)
-            end = ends[config.state_topic, number]
-            job.reading = Reading(partition.engine.store.load, partition.state_offset, end)
+            place = (config.state_topic, number)
+            start = max(partition.state_offset, starts[place])
+            job.reading = Reading(partition.engine.store.load, start, ends[place])
             self._reader.start(number, job.reading)
 
     def _committed(self, places: list[offsets.Place]) -> dict[offsets.Place, int]:

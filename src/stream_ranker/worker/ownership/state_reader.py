@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from stream_ranker.engine import StateFormatError
 from stream_ranker.worker.cluster.faults import fatal, raise_if_permanent
@@ -44,8 +44,7 @@ class StateReader:
     def start(self, number: int, reading: Reading) -> None:
         if not reading.finished:
             self.readings[number] = reading
-            start = reading.offset or OFFSET_BEGINNING
-            self._consumer.incremental_assign([TopicPartition(self._topic, number, start)])
+            self._consumer.incremental_assign([TopicPartition(self._topic, number, reading.offset)])
 
     def stop(self, number: int) -> None:
         if self.readings.pop(number, None):
