@@ -16,7 +16,8 @@ from .jumps import Jumps
 from .lane import Lane, Record
 
 FETCH_RECORDS = 50_000
-LEAST_FETCH_RECORDS = 2_000  # or one slow partition would keep the others from being fetched
+FETCH_BYTES = 16 << 20
+CHUNK_RECORDS = 2_000
 WAITING_BYTES = 64 << 20  # shared among the lanes that hold records
 # A commit's markers follow it within this time. A transaction open for longer is not waited for.
 OPEN_TRANSACTION_SECONDS = 0.5
@@ -38,11 +39,8 @@ class Intake:
         lanes = {lane.place: lane for partition in partitions for lane in partition.inbox.lanes}
         self._regulate(list(lanes.values()))
         waiting = sum(len(lane.records) for lane in lanes.values())
-        most = max(FETCH_RECORDS - waiting, LEAST_FETCH_RECORDS)
         try:
-            # consume() alone would wait for a full batch.
-            first = self._consumer.poll(timeout)
-            records = [] if first is None else [first, *self._consumer.consume(most, 0)]
+            records = self._consume(timeout, FETCH_RECORDS - waiting)
         except KafkaException as exception:
             raise fatal(error_of(exception), "consume") from None
         if self._membership.rebalanced:
@@ -76,6 +74,19 @@ class Intake:
             self._consumer.pause([TopicPartition(*lane.place) for lane in lanes])
         for lane in lanes:
             lane.flowing = False
+
+    def _consume(self, timeout: float, wanted: int) -> list[Record]:
+        """At least a chunk if there is one, or a slow partition would keep the others unfetched."""
+        # consume() alone would wait for a full batch.
+        if (first := self._consumer.poll(timeout)) is None:
+            return []
+        records, size = [first], 0
+        while True:
+            chunk = self._consumer.consume(CHUNK_RECORDS, 0)
+            records += chunk
+            size += sum(map(len, chunk))
+            if len(chunk) < CHUNK_RECORDS or len(records) >= wanted or size >= FETCH_BYTES:
+                return records
 
     def _regulate(self, lanes: list[Lane]) -> None:
         share = WAITING_BYTES // max(sum(bool(lane.records) for lane in lanes), 1)
