@@ -32,6 +32,7 @@ _OWN_SETTING = {
     "group.id": "--group-id",
     "transactional.id": "--instance-id",
 }
+_FETCH_BYTES = 128 << 10
 _MEMBERSHIP = ("group.instance.id", "group.protocol", "session.timeout.ms", "heartbeat.interval.ms")
 _SPELLINGS = {
     "-1": "all",
@@ -146,9 +147,12 @@ def member(config: Config) -> Properties:
         membership["heartbeat.interval.ms"] = 1_000
         static = "group.instance.id" in membership | given
         membership["session.timeout.ms"] = 45_000 if static else 10_000
-    # A fetch is decompressed whole before any bound applies, and ratios of 100 are common.
-    small_fetches = {"max.partition.fetch.bytes": 128 << 10}
-    return small_fetches | reader(config) | membership | given
+    # A fetch is decompressed whole before any bound applies, and repetitive JSON shrinks a
+    # hundredfold and more. A larger batch still arrives, alone.
+    if "fetch.max.bytes" not in config.kafka:
+        # librdkafka wants the second no larger than the first; a consumer has no other use for it.
+        membership |= {"fetch.max.bytes": _FETCH_BYTES, "message.max.bytes": _FETCH_BYTES}
+    return reader(config) | membership | given
 
 
 def producer(config: Config) -> Properties:
