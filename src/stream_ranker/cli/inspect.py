@@ -22,7 +22,7 @@ def inspect(settings: Settings, query_id: str, as_json: bool) -> None:
     """
     import msgspec
 
-    from stream_ranker.files.errors import printable
+    from stream_ranker.engine.errors import printable
     from stream_ranker.worker.tools.lookup import look_up
 
     try:
@@ -41,7 +41,7 @@ def inspect(settings: Settings, query_id: str, as_json: bool) -> None:
 
 
 def _print(account: "Account") -> None:
-    from stream_ranker.files.errors import printable
+    from stream_ranker.engine.errors import printable
     from stream_ranker.files.forecast import describe
     from stream_ranker.files.wording import counted
 

@@ -31,7 +31,7 @@ def load(
     FILE ('-' is standard input) is in any format that `plan` reads. All of it is checked
     first: if any part is wrong, nothing is sent.
     """
-    from stream_ranker.files.errors import printable
+    from stream_ranker.engine.errors import printable
     from stream_ranker.files.forecast import describe
     from stream_ranker.files.relevance import entries
     from stream_ranker.files.shipment import pack

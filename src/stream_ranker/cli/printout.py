@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import click
 
 from stream_ranker.engine import Policy
+from stream_ranker.engine.errors import printable
 from stream_ranker.files import wording
-from stream_ranker.files.errors import printable
 from stream_ranker.files.forecast import Forecast, Outcome, Summary, describe, with_defaults
 from stream_ranker.files.wording import counted
 

@@ -51,9 +51,7 @@ class Settings:
         return {name: self.given[name] for name in names if name in self.given}
 
 
-def command(
-    *groups: Iterable[Setting], name: str | None = None
-) -> Callable[[Command], click.Command]:
+def command(*groups: Iterable[Setting]) -> Callable[[Command], click.Command]:
     """Like `click.command`, adding these settings and passing them as the first argument."""
     wanted = [setting for group in groups for setting in group]
 
@@ -71,7 +69,7 @@ def command(
             function(settings, **arguments)
 
         lenient = {"allow_extra_args": True}
-        made = click.command(name, epilog=_EPILOG, context_settings=lenient)(configured)
+        made = click.command(epilog=_EPILOG, context_settings=lenient)(configured)
         made.params += map(_option, wanted)
         made.params.append(
             click.Option(

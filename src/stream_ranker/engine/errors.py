@@ -21,7 +21,7 @@ class InvalidMessage(ValueError):
     """A message was refused and changed nothing. `str()` gives the cause as one short line."""
 
     def __init__(self, reason: Reason, cause: str) -> None:
-        super().__init__(_printable(cause, 600))
+        super().__init__(_shown(cause, 600))
         self.reason = reason
 
 
@@ -33,10 +33,16 @@ def quoted(value: object) -> str:
     """A user's value as it appears in a cause: quoted, escaped and short."""
     if isinstance(value, str) and len(value) > 80:
         value = value[:80] + "…"
-    return _printable(repr(value), 120)
+    return _shown(repr(value), 120)
 
 
-def _printable(text: str, limit: int) -> str:
-    # Parsers echo field names, so a cause can hold anything that a producer sent.
-    text = text if len(text) <= limit else text[:limit] + "…"
+def printable(text: str) -> str:
+    """The text with escapes for all that could steer a terminal or hide on a page."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _shown(text: str, limit: int) -> str:
+    # Parsers echo field names, so a cause can hold anything that a producer sent.
+    return printable(text if len(text) <= limit else text[:limit] + "…")

@@ -1,5 +1,7 @@
 """Why a file is refused."""
 
+from stream_ranker.engine.errors import printable
+
 
 class FileError(ValueError):
     """A file cannot be used. `str()` names the file, the line and the cause, in one line."""
@@ -11,10 +13,3 @@ class FileError(ValueError):
     def __str__(self) -> str:
         place = ", ".join(filter(None, [self.file, f"line {self.line}" if self.line else None]))
         return printable(f"{place}: {self.cause}" if place else self.cause)
-
-
-def printable(text: str) -> str:
-    """The text with escapes for all that could steer a terminal or hide on a page."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

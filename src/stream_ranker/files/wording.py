@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from .errors import printable
+from stream_ranker.engine.errors import printable
+
 from .forecast import CHOSEN, SORTING, Forecast, Outcome
 
 ITEM_HEADINGS = ("relevance", "target", "planned", "sorting", "item")

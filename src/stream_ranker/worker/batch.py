@@ -37,7 +37,7 @@ class Batch:
         self._limits = limits
         self._active = {partition.number: partition for partition in active}
         relevance = (partition.inbox.lanes[0] for partition in active)
-        self._backlogs = [lane for lane in relevance if lane.has_unhandled(lane.backlog_end)]
+        self._backlogs = [lane for lane in relevance if lane.in_backlog]
         self._rankings = config.rankings_topic
         self._ranking_room = output.room[config.rankings_topic]
         output.begin()

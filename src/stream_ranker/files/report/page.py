@@ -7,9 +7,9 @@ from importlib.resources import files
 
 from stream_ranker import __version__
 from stream_ranker.engine import Policy
+from stream_ranker.engine.errors import printable
 
 from .. import wording
-from ..errors import printable
 from ..forecast import CHOSEN, Forecast, Outcome, Summary, describe, with_defaults
 from ..wording import counted
 from .charts import charts

@@ -70,7 +70,7 @@ class Inbox:
         if query_id in self._expected and reroute.will_fetch(reroute.end):
             return True
         return any(
-            other.will_fetch(ends[other]) and not other.has_unhandled(other.backlog_end)
+            other.will_fetch(ends[other]) and not other.in_backlog
             for other in self.update_lanes
             if other is not lane
         )

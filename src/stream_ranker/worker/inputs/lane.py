@@ -45,6 +45,11 @@ class Lane:
         offset: int = self.records[0].offset() if self.records else self.position
         return offset
 
+    @property
+    def in_backlog(self) -> bool:
+        """Whether some of what the log held at the assignment is still to be handled."""
+        return self.has_unhandled(self.backlog_end)
+
     def has_unhandled(self, end: int) -> bool:
         """Whether a record below `end` is still to come, and can be read."""
         return self.next_offset < end and bool(self.records or not self.behind_open_transaction)

@@ -42,7 +42,7 @@ class Lookahead:
         return self._inbox.awaits_updates(self._lane, self._query_id) and self.update() is None
 
     def _may_forward(self, lane: Lane) -> bool:
-        if not lane.has_unhandled(lane.backlog_end):
+        if not lane.in_backlog:
             return False
         if not lane.records:
             return True

@@ -72,12 +72,9 @@ class Partition:
 
     def needs_ends(self) -> bool:
         """Whether anything, here or in another partition, may be waiting on its lanes."""
-        relevance = self.inbox.lanes[0]
-        in_backlog = relevance.has_unhandled(relevance.backlog_end)
-        return in_backlog or self.inbox.has_records
+        return self.inbox.lanes[0].in_backlog or self.inbox.has_records
 
     def is_primed(self) -> bool:
-        relevance = self.inbox.lanes[0]
-        if not relevance.has_unhandled(relevance.backlog_end):
+        if not self.inbox.lanes[0].in_backlog:
             return True
         return self.inbox.next_run() is not None and self.next_run() is None
