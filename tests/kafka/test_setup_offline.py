@@ -12,9 +12,10 @@ import pytest
 from confluent_kafka import KafkaError
 
 from stream_ranker.worker import log
+from stream_ranker.worker.cluster import properties
 from stream_ranker.worker.cluster.contact import Contact
 from stream_ranker.worker.cluster.tokens import TokenSource
-from stream_ranker.worker.config import SettingError, WorkerError
+from stream_ranker.worker.config import Config, SettingError, WorkerError
 from tests.kafka import tokens
 from tests.kafka.commands import flags, invoke, statuses
 from tests.kafka.process import PATIENCE, Worker, clean_environment
@@ -216,7 +217,7 @@ def test_clients_share_a_token(monkeypatch):
     ],
 )
 def test_once_kafka_has_answered_only_lasting_refusals_count(refusals, believed):
-    contact = Contact(clock=lambda: now)
+    contact = Contact(uses_tokens=False, clock=lambda: now)
     contact.answered = True
     for now, name in refusals:  # noqa: B007
         contact.on_error(
@@ -224,3 +225,40 @@ def test_once_kafka_has_answered_only_lasting_refusals_count(refusals, believed)
         )
     with pytest.raises(WorkerError) if believed else contextlib.nullcontext():
         contact.raise_if_refused()
+
+
+STALE_TOKEN = KafkaError(KafkaError._AUTHENTICATION, 'a:9092/1: {"status":"invalid_token"}')
+NO_RENEWAL = 'Failed to retrieve OIDC token from "https://login.example/token": {} (%d)'
+
+
+def when_given_up(events):
+    """The second at which a worker with tokens exits, given what it hears each second."""
+    config = Config(kafka={"security.protocol": "sasl_ssl", "sasl.mechanisms": "OAUTHBEARER"})
+    contact = Contact(properties.uses_tokens(config), clock=lambda: now)
+    contact.answered = True
+    for now in range(1_000):
+        for event in events(now):
+            (contact.on_log if isinstance(event, str) else contact.on_error)(event)
+        try:
+            contact.raise_if_refused()
+        except WorkerError:
+            return now
+    return None
+
+
+@pytest.mark.parametrize("silence", [50, 150], ids=["answers 503", "times out"])
+def test_a_stale_token_is_not_believed_while_its_provider_is_tried_in_silence(silence):
+    def events(now):
+        return [STALE_TOKEN, *[NO_RENEWAL % 503] * (now % (silence + 10) == silence)]
+
+    assert when_given_up(events) is None
+
+
+def test_a_token_that_is_refused_past_any_renewal_is_believed():
+    assert when_given_up(lambda now: [STALE_TOKEN]) == 180
+
+
+def test_tokens_do_not_delay_other_refusals():
+    untrusted = KafkaError(KafkaError._SSL, "a:9092/1: certificate verify failed")
+    assert when_given_up(lambda now: [untrusted]) == 10
+    assert when_given_up(lambda now: [STALE_TOKEN, *[NO_RENEWAL % 401] * (now % 10 == 0)]) == 20

@@ -15,7 +15,7 @@ from stream_ranker.worker.config import Config, SettingError, WorkerError
 
 from . import listener, properties
 from .contact import Contact
-from .faults import error_of, raise_if_permanent
+from .faults import Unreachable, error_of, raise_if_permanent
 from .tokens import TokenSource
 
 C = TypeVar("C")
@@ -30,7 +30,7 @@ class Clients:
         log.hide(properties.secrets(config), public=" ".join(names))
         properties.check(config)
         self.config = config
-        self.contact = Contact()
+        self.contact = Contact(properties.uses_tokens(config))
         self._servers = itertools.cycle(re.findall(r"[^\s,]+", config.bootstrap_servers) or [""])
         self._hooks = {"error_cb": self.contact.on_error, "logger": _Relay(self.contact)}
         name = config.oauth_callback
@@ -75,9 +75,10 @@ class Clients:
             except KafkaException as exception:
                 error = error_of(exception)
                 raise_if_permanent(error, "finish")
-                why = self.unreachable(admin) if error.code() < 0 else error.str()
+                silent = error.code() < 0  # the client's own codes: no broker spoke
+                why = Unreachable(self.unreachable(admin)) if silent else WorkerError(error.str())
                 if time.monotonic() > deadline:
-                    raise WorkerError(why) from None
+                    raise why from None
                 time.sleep(0.2)
             else:
                 self.contact.answered = True

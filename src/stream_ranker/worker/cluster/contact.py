@@ -11,6 +11,9 @@ from stream_ranker.worker.config import WorkerError
 
 # Once Kafka has answered, the settings were right, and a refusal has to last to be believed.
 _LASTING_SECONDS, _LASTING_TIMES = 10.0, 3
+# A refused token may only be stale, with its renewal under way. librdkafka tries a provider five
+# times without a word, which takes up to 150 s, and a callback may be as slow.
+_RENEWAL_SECONDS = 180.0
 # The longest pauses within a run of refusals. librdkafka reconnects every 2 s, asks for a token
 # every 10 s, and may report an unchanged error only every 30 s, with a count.
 _RECONNECT_SECONDS, _TOKEN_SECONDS, _REPEAT_SECONDS = 5.0, 15.0, 45.0
@@ -31,14 +34,16 @@ class _Refusals(NamedTuple):
     last: float
     times: int
     advice: str
+    patience: float
 
 
 class Contact:
     """What all clients have heard from the brokers. Any thread may report to it."""
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, uses_tokens: bool, clock: Callable[[], float] = time.monotonic) -> None:
         self.answered = False
         self.last_error = "no answer"
+        self._uses_tokens = uses_tokens
         self._clock = clock
         self._refusals: dict[str, _Refusals] = {}
         self._no_token_until, self._no_token = 0.0, ""
@@ -50,7 +55,9 @@ class Contact:
         self.last_error = text
         if advice := _advice(error.code(), text):
             pause = _REPEAT_SECONDS if _MANY_SUPPRESSED.search(text) else _RECONNECT_SECONDS
-            self._refused(text.partition(": ")[0], f"{advice} ({text})", pause)
+            stale = self._uses_tokens and error.code() == KafkaError._AUTHENTICATION
+            patience = _RENEWAL_SECONDS if stale else _LASTING_SECONDS
+            self._refused(text.partition(": ")[0], f"{advice} ({text})", pause, patience)
 
     def on_log(self, text: str) -> None:
         """Only the log has the identity provider's status, and a broker's hanging up."""
@@ -58,7 +65,7 @@ class Contact:
         self.last_error = text
         if _PROVIDER_REFUSES.search(text):
             advice = "the identity provider gives no token: check the client id, secret and scope"
-            self._refused("provider", f"{advice} ({text})", _TOKEN_SECONDS)
+            self._refused("provider", f"{advice} ({text})", _TOKEN_SECONDS, _LASTING_SECONDS)
         elif "OIDC" in text:
             self.no_token(text)
 
@@ -72,17 +79,17 @@ class Contact:
 
     def raise_if_refused(self) -> None:
         for run in list(self._refusals.values()):
-            lasting = run.last - run.since >= _LASTING_SECONDS and run.times >= _LASTING_TIMES
+            lasting = run.last - run.since >= run.patience and run.times >= _LASTING_TIMES
             if lasting or not self.answered:
                 raise WorkerError(run.advice)
 
-    def _refused(self, by: str, advice: str, longest_pause: float) -> None:
+    def _refused(self, by: str, advice: str, longest_pause: float, patience: float) -> None:
         if (now := self._clock()) < self._no_token_until:
             return
         if (run := self._refusals.get(by)) and now - run.last < longest_pause:
-            self._refusals[by] = _Refusals(run.since, now, run.times + 1, advice)
+            self._refusals[by] = _Refusals(run.since, now, run.times + 1, advice, patience)
         else:
-            self._refusals[by] = _Refusals(now, now, 1, advice)
+            self._refusals[by] = _Refusals(now, now, 1, advice, patience)
 
 
 def _advice(code: int, text: str) -> str | None:

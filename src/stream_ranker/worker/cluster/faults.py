@@ -35,6 +35,10 @@ class Denied(WorkerError):
     """An ACL is missing."""
 
 
+class Unreachable(WorkerError):
+    """No broker answered in time."""
+
+
 def error_of(exception: KafkaException) -> KafkaError:
     error: KafkaError = exception.args[0]
     return error

@@ -68,8 +68,7 @@ def check(config: Config) -> None:
 def _check_tokens(config: Config) -> None:
     """A client with a callback and no use for it, or the reverse, waits without a word."""
     given = {key: value.strip().lower() for key, value in config.kafka.items()}
-    mechanism = given.get("sasl.mechanism", given.get("sasl.mechanisms"))
-    wanted = mechanism == "oauthbearer" and protocol(config).startswith("SASL")
+    wanted = uses_tokens(config)
     oidc = given.get("sasl.oauthbearer.method") == "oidc"
     if config.oauth_callback and (oidc or not wanted):
         raise SettingError(
@@ -94,6 +93,11 @@ def secrets(config: Config) -> list[str]:
 
 def protocol(config: Config) -> str:
     return config.kafka.get("security.protocol", "plaintext").strip().upper()
+
+
+def uses_tokens(config: Config) -> bool:
+    mechanism = config.kafka.get("sasl.mechanism", config.kafka.get("sasl.mechanisms", ""))
+    return mechanism.strip().lower() == "oauthbearer" and protocol(config).startswith("SASL")
 
 
 def offline(given: Properties) -> Properties:

@@ -9,7 +9,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 from stream_ranker.worker import log
 from stream_ranker.worker.cluster import permissions, properties, topics
 from stream_ranker.worker.cluster.clients import Clients
-from stream_ranker.worker.cluster.faults import error_of, fatal
+from stream_ranker.worker.cluster.faults import Unreachable, error_of, fatal
 from stream_ranker.worker.cluster.offsets import REQUEST_SECONDS
 from stream_ranker.worker.config import Config, WorkerError
 
@@ -49,7 +49,7 @@ class Publisher:
         try:
             self._max_bytes = self._clients.patiently(admin, look)
         except WorkerError as error:
-            advice = " Check --bootstrap-servers." if "unreachable" in str(error) else ""
+            advice = " Check --bootstrap-servers." if isinstance(error, Unreachable) else ""
             raise type(error)(f"{error}. Nothing was sent.{advice}") from None
         return self._max_bytes - _FRAMING
 
