@@ -45,6 +45,22 @@ def find_blocks(
 
 
 @kernel
+def usual_step(
+    residual: Floats, mass: float, ranking: Indices, face: Indices, height: Floats, depth: int
+) -> tuple[float, int]:
+    """Like `longest_step`, for the usual limit alone: an item falls to the end of its block."""
+    weight, cut = mass, 0
+    for block in range(len(face)):
+        start, end = face[block, 0], face[block, 1]
+        for rank in range(start, min(end, depth)):
+            room = residual[ranking[rank]] - mass * height[end - 1]
+            speed = height[rank] - height[end - 1]
+            if weight * speed - room > DUST and speed > 0:
+                weight, cut = max(room / speed, 0.0), end - 2
+    return weight, cut
+
+
+@kernel
 def longest_step(
     residual: Floats,
     mass: float,
@@ -65,16 +81,7 @@ def longest_step(
     for rank in range(depth):
         given[ranking[rank]] = height[rank]
 
-    # The usual limit makes a good start: an item falls to the last rank of its block.
-    weight, cut = mass, 0
-    for block in range(len(face)):
-        start, end = face[block, 0], face[block, 1]
-        for rank in range(start, min(end, depth)):
-            room = residual[ranking[rank]] - mass * height[end - 1]
-            speed = height[rank] - height[end - 1]
-            if weight * speed - room > DUST and speed > 0:
-                weight, cut = max(room / speed, 0.0), end - 2
-
+    weight, cut = usual_step(residual, mass, ranking, face, height, depth)
     sorted_at = np.inf
     while True:
         for block in range(len(face)):

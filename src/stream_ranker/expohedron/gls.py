@@ -59,7 +59,8 @@ def peel(
         for rank in range(n):
             ranking[rank] = order[rank]
         if matched:
-            match_utility(ranking, face, gain, height, depth, owed_utility / mass, ideal_utility)
+            aim = owed_utility / mass
+            match_utility(residual, mass, ranking, face, height, depth, gain, aim, ideal_utility)
 
         scratch = (given, keys, spare_keys, spare_items)
         weight, cut = longest_step(residual, mass, order, ranking, face, height, depth, scratch)

@@ -3,33 +3,41 @@
 Any ranking of the face keeps the decomposition exact. Take one whose utility is just *below* the
 mean that is still to deliver. That mean can then only rise, which protects the last steps, where
 few rankings are left to choose from.
+
+Among those, prefer one that allows a long step. A word rounds the count of every ranking that it
+serves, so a mix with its weight on fewer rankings drifts less.
 """
 
 import math
 
 from stream_ranker.expohedron.arrays import Floats, Indices
+from stream_ranker.expohedron.face import usual_step
 from stream_ranker.expohedron.jit import kernel
 
 # The search stops at an nDCG from _BELOW under the aim to _ABOVE over it.
 _BELOW = 1e-3
 _ABOVE = 1e-9
-_ROUNDS = 8
+_ROUNDS = 9
+# The first round only makes swaps that leave this share of the step.
+_KEPT = 0.7
 
 
 @kernel
 def match_utility(
+    residual: Floats,
+    mass: float,
     ranking: Indices,
     face: Indices,
-    gain: Floats,
     height: Floats,
     depth: int,
+    gain: Floats,
     aim: float,
     ideal: float,
 ) -> None:
     """Swap items inside the blocks of `face` until the utility of `ranking` is just below `aim`.
 
-    Like a comb sort, a round tries distant pairs first and neighbours last. It makes few swaps, so
-    the ranking still favours the items that it favoured before. O(depth · log n).
+    A round tries neighbours first and distant pairs last, so that items stay near the ranks that
+    suit what they are owed. O(depth · log n).
     """
     excess = -aim
     for rank in range(depth):
@@ -39,17 +47,21 @@ def match_utility(
     for block in range(len(face)):
         widest = max(widest, face[block, 1] - face[block, 0])
 
-    for _ in range(_ROUNDS):
+    step = _KEPT * usual_step(residual, mass, ranking, face, height, depth)[0]
+    for attempt in range(_ROUNDS):
         before = excess
         gentlest, upper, lower = -math.inf, 0, 0  # The least loss of utility that was refused.
-        gap = widest
-        while gap > 1:
-            gap = gap * 2 // 3
+        gap = 1
+        while gap < widest:
             for block in range(len(face)):
+                last = height[face[block, 1] - 1]
                 for high in range(face[block, 0], min(face[block, 1] - gap, depth)):
                     if floor <= excess <= ceiling:
                         return
                     low = high + gap
+                    room = residual[ranking[low]] - mass * last
+                    if attempt == 0 and room < step * (height[high] - last):
+                        continue
                     lift = gain[ranking[low]] - gain[ranking[high]]
                     change = lift * (height[high] - height[low])
                     if excess < excess + change <= ceiling or floor <= excess + change < excess:
@@ -57,7 +69,8 @@ def match_utility(
                         excess += change
                     elif gentlest < change < 0:
                         gentlest, upper, lower = change, high, low
-        if excess == before:
+            gap += gap // 2 + 1
+        if attempt > 0 and excess == before:
             if excess <= ceiling or gentlest == -math.inf:
                 return
             # Every swap down overshoots. Take the gentlest, and climb back in the next round.
