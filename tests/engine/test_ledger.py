@@ -1,12 +1,13 @@
 """The ledger against books kept from the rankings alone, while relevance changes."""
 
+from collections import Counter
 from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 from stream_ranker.engine import Engine, Policy
-from tests.engine.support import Books, account, pages, rank, update
+from tests.engine.support import Books, account, mean_exposure, pages, rank, update
 
 POLICY = Policy(depth=10)
 
@@ -52,6 +53,32 @@ def test_debt_ends_at_or_below_1_and_the_ledger_is_the_sum_of_the_rankings(perio
     assert standing.planned_unfairness == pytest.approx(
         books.distance(books.target, books.planned) / 6000
     )
+
+
+SHELF = {f"i{k:02}": 1 - 0.02 * k for k in range(20)}
+
+
+@pytest.mark.parametrize(
+    "present",
+    [
+        lambda step, random: {k: v for k, v in SHELF.items() if random.random() < 0.9},
+        lambda step, random: {k: v for k, v in SHELF.items() if step % 2 or k[-1] in "02468"},
+        lambda step, random: {k + "xy"[step % 2]: v for k, v in SHELF.items()},
+    ],
+    ids=["at random", "every other time", "two sets in turn"],
+)
+def test_items_that_leave_before_they_are_repaid_still_get_their_share(present):
+    """The ledger forgets a leaver, so these books are kept over all of an item's stays."""
+    random, policy = np.random.default_rng(0), Policy(depth=5)
+    engine, books, planned, served = Engine(policy), Books(policy), Counter(), []
+    impressions = 2000
+    for step in range(impressions):
+        books.rescore(scores := present(step, random))
+        planned.update({item: point / impressions for item, _, point in books.shares})
+        served.append(rank(engine, items=scores).ranking)
+    delivered = mean_exposure(served)
+    # Sampling leaves an item's mean about 0.3 / sqrt(2000) = 0.007 from its share.
+    assert max(abs(planned[item] - delivered[item]) for item in planned) < 0.025
 
 
 def test_an_item_that_returns_starts_with_no_debt():

@@ -18,7 +18,7 @@ PlanTimer = Callable[[], AbstractContextManager[object]]
 
 # Debt is repaid over as many impressions as the last goal lasted, but gently enough to keep
 # each page useful. A few more rounds take up what the first left; then planning stops.
-MIN_HORIZON = 8
+MIN_SPAN = 8
 ROUNDS = 2
 
 _CHUNK = 64  # letters drawn from the word at a time
@@ -78,22 +78,24 @@ class Query:
         # Comparing outcomes covers new scores and a new worker policy alike.
         checksum = crc32(self._terms.data, goal.page_size)
         if checksum != progress.goal_checksum:
-            horizon = progress.sequence - progress.goal_since
+            lasted = progress.sequence - progress.goal_since
             progress.goal_checksum, progress.goal_since = checksum, progress.sequence
-            self._aim(horizon, ROUNDS)
+            self._aim(lasted, ROUNDS)
         elif progress.horizon and progress.position == progress.horizon:
-            self._aim(MIN_HORIZON, progress.rounds - 1)
+            self._aim(MIN_SPAN, progress.rounds - 1)
         elif not self._aim_is_reachable() or self._decompose() != progress.mix_checksum:
             # Another release or processor decomposes differently: the position means nothing.
-            self._aim(MIN_HORIZON, ROUNDS)
+            self._aim(MIN_SPAN, ROUNDS)
 
-    def _aim(self, horizon: int, rounds: int) -> None:
-        """Start a new word: one that repays the debt over `horizon`, or the last, plain one."""
-        progress, owed = self.progress, self._ledger[OWED]
+    def _aim(self, span: int, rounds: int) -> None:
+        """Start a new word: one that repays the debt over `span` impressions, or the plain one."""
+        progress = self.progress
         progress.position, progress.rounds = 0, rounds
-        if rounds > 0 and owed.any():
-            progress.horizon = max(horizon, MIN_HORIZON)
-            aim = self._terms[PLANNED] + owed / progress.horizon
+        if rounds > 0 and progress.sequence:
+            span = max(span, MIN_SPAN)
+            progress.position = _scattered(progress.sequence)
+            progress.horizon = progress.position + span
+            aim = self._terms[PLANNED] + self._ledger[OWED] / span
             progress.aim = expohedron.project(aim, self._exposure).tobytes()
         else:
             progress.horizon, progress.aim = 0, b""
@@ -119,7 +121,7 @@ class Query:
         progress = self.progress
         if progress.horizon and progress.position == progress.horizon:
             with self._timer():
-                self._aim(MIN_HORIZON, progress.rounds - 1)
+                self._aim(MIN_SPAN, progress.rounds - 1)
         count = min(_CHUNK, progress.horizon - progress.position) if progress.horizon else _CHUNK
         self._chunk = expohedron.balanced_word(self._mix.weights, progress.position, count)
         self._letters = self._chunk.tolist()
@@ -148,3 +150,12 @@ class Query:
         page = 40 + 8 * self._page_size if self._page_size <= _CACHED_PAGE else 0
         per_item = 104 + 4 * self._page_size + page
         return 3_000 + per_item * len(self._ids) + sum(map(sys.getsizeof, self._ids))
+
+
+def _scattered(sequence: int) -> int:
+    """Where to enter a word that may soon be cut short, by Fibonacci hashing.
+
+    Every word opens with its heaviest rankings. Entered there each time, it would starve the same
+    items for good if they come and go, since a leaver's debt is dropped.
+    """
+    return sequence * 0x9E3779B97F4A7C15 % 2**64 >> 40

@@ -75,7 +75,7 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
             raise ValueError("its aim does not match its ledger")
         if not (
             0 <= self.goal_since <= self.sequence < 2**62
-            and 0 <= self.position <= min(self.sequence, self.horizon or self.sequence)
+            and 0 <= self.position <= (self.horizon or self.sequence)
             and self.horizon < 2**62
         ):
             raise ValueError("its counters are out of range")
