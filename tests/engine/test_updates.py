@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 
 from stream_ranker.engine import (
@@ -10,6 +11,7 @@ from stream_ranker.engine import (
     Limits,
     Policy,
     Ranking,
+    RelevanceUpdate,
     decode_impression,
     decode_update,
 )
@@ -200,3 +202,24 @@ def test_a_ranking_that_could_not_be_written_is_refused_before_anything_changes(
         engine.rank(decode_impression(message, b"q"), room=400)
     assert stored(engine) == before
     assert engine.rank(decode_impression(b"{}", b"q"), room=400).sequence == 0
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"version": 1734.5}, {"version": True}, {"version": "7"}, {"mode": "Merge"}, {"remove": "ab"}],
+    ids=str,
+)
+def test_a_message_built_in_python_cannot_damage_a_query(engine, wrong):
+    with pytest.raises(InvalidMessage, match=next(iter(wrong))):
+        engine.update(RelevanceUpdate("q", {"z": 1}, **{"mode": "merge"} | wrong))
+    assert scores(engine) == SCORES
+
+
+def test_numpy_values_and_lists_are_stored_as_plain_ones():
+    given = Policy(exposure=np.array([1, 0.5]), depth=np.int64(2), min_ndcg=np.float32(0.5))
+    engine = Engine(Policy(exposure=[1, 0.6]))
+    engine.update(RelevanceUpdate("q", SCORES, version=np.int64(3), policy=given))
+    found = account(reopened(stored(engine)))
+    assert (found.version, found.policy) == (3, Policy(exposure=(1, 0.5), depth=2, min_ndcg=0.5))
+    with pytest.raises(ValueError, match="alpha must be a number"):
+        Policy(alpha=True)

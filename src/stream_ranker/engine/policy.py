@@ -8,6 +8,7 @@ from typing import Annotated, Literal, get_args
 import msgspec
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import force_setattr
 from numpy.typing import NDArray
 
 from stream_ranker import expohedron
@@ -48,6 +49,12 @@ class Policy(
     score_transform: Annotated[ScoreTransform | None, Meta(description="Default: 'none'.")] = None
 
     def __post_init__(self) -> None:
+        # A policy is hashed and stored, so what Python callers give becomes plain values.
+        for name in self.__struct_fields__:
+            if isinstance(value := getattr(self, name), np.generic):
+                force_setattr(self, name, value.item())
+        if not isinstance(self.exposure, str | None):
+            force_setattr(self, "exposure", tuple(map(float, self.exposure)))
         if self.exposure is not None:
             _exposure_model(self.exposure)
         if self.depth not in (None, "all") and not (
@@ -63,6 +70,8 @@ class Policy(
             raise ValueError(f"{' and '.join(chosen)} each choose the trade-off: give only one")
         for name in chosen:
             value = getattr(self, name)
+            if type(value) not in (int, float):
+                raise ValueError(f"{name} must be a number, not {quoted(value)}")
             if name == "max_unfairness":
                 if not 0 <= value < np.inf:
                     raise ValueError(f"{name} must be a finite number from 0, not {value}")

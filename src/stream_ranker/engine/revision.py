@@ -25,9 +25,12 @@ def revise(
 
     Pure. Raises `InvalidMessage` unless the result can be planned under `policy`.
     """
-    version = update.version
-    if version is not None and not -(2**63) <= version < 2**63:
-        raise InvalidMessage(Reason.INVALID_FIELD, "version must fit a signed 64-bit integer")
+    version = _checked_version(update.version)
+    if update.mode not in (None, "replace", "merge", "delete"):
+        cause = f"mode must be replace, merge or delete, not {quoted(update.mode)}"
+        raise InvalidMessage(Reason.INVALID_FIELD, cause)
+    if isinstance(update.remove, str):
+        raise InvalidMessage(Reason.INVALID_FIELD, "remove must be a list of ids")
     if current is not None and current.version is not None:
         if version is None:
             version = current.version
@@ -63,6 +66,17 @@ def revise(
     )
     relevance_and_merit(revised, transform)
     return revised
+
+
+def _checked_version(version: object) -> int | None:
+    """Decoding checks the types of a message, but nothing does for one that is built in Python."""
+    if version is None:
+        return None
+    if isinstance(version, np.integer):
+        version = int(version)
+    if type(version) is not int or not -(2**63) <= version < 2**63:
+        raise InvalidMessage(Reason.INVALID_FIELD, "version must fit a signed 64-bit integer")
+    return version
 
 
 def _merged(
