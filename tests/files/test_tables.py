@@ -27,6 +27,8 @@ SAME = {
     "decimal commas, no header": BODY.replace(",", ";").replace(".", ","),
     "quoted decimal commas": 'query,item,score\ncafé,007,"0,9"\ncafé,b,"0,25"\n42,7,3\n',
     "all quoted": '"query","item","score"\n"café", "007","0.9" \n"café","b","0.25"\n"42","7","3"\n',
+    "blanks and quotes": '"query" "item" "score"\n"café" "007" 0.9\n"café" "b" .25\n42 "7" 3\n',
+    "a long unused cell": f"query,item,score,text\n{BODY}".replace("0.9", "0.9," + "x" * 200_000),
     "excel's separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "title": "Scores by query and item, May 2025\n\n" + CLEAN,
     "title of the same words": "query item score\n" + CLEAN,
@@ -114,10 +116,19 @@ def test_merit_is_read(header):
     assert read_relevance(io.BytesIO(table.encode()))["q"].merit_vector().tolist() == [2.5, 0.5]
 
 
+def test_numbers_for_ids_do_not_make_a_table_with_merit_into_qrels():
+    assert read("1 101 0.9 0.9\n1 102 0.8 0.8\n") == {"1": {"101": 0.9, "102": 0.8}}
+
+
+def test_quotes_among_blanks_hold_blanks_and_quotes():
+    table = '"red shoes" "a ""b""" 1\n"red shoes" 15" 2\n'
+    assert read(table) == {"red shoes": {'a "b"': 1, '15"': 2}}
+
+
 def test_columns_can_be_chosen_by_name_or_position():
     table = "Titel\nWert;Suche;Artikel;score\n0,9;q;a;7\n"
     names = {"query": "suche", "item": "Artikel", "score": "Wert"}
-    numbers = {"query": "2", "item": "3", "score": "1"}
+    numbers = {"query": "2", "item": 3, "score": 1}
     assert read(table, columns=names) == read(table, columns=numbers) == {"q": {"a": 0.9}}
     assert read("0.9,x,y,q,a\n", columns={"query": "4", "item": "5", "score": "1"}) == {
         "q": {"a": 0.9}
@@ -155,6 +166,8 @@ def test_columns_can_be_chosen_by_name_or_position():
         ("red shoes a 1\nq b 1\nq c 1\n", "line 1: expected 3 columns"),
         ("red shoes 0 a 1\nq 0 b 1\nq 0 c 1\n", "line 1: expected 4 columns"),
         ("q,a,0,9\nq,b,0,8\n", "cannot tell which of these 4 columns"),
+        ("q\ta\t1\t12.5\nq\tb\t2\t9.5\n", "cannot tell which of these 4 columns"),
+        ("0,10,101,0.9\n1,10,102,0.8\n", "cannot tell which of these 4 columns"),
         ("q\ta\t1,234\nq\tb\t2\n", "line 1: the score '1,234' can mean 1.234 or 1234: write"),
         ("q;a;1.234\nq;b;987\n", "line 1: the score '1.234' can mean 1.234 or 1234: write"),
         ("Suche,Artikel,Wert\nq,a,1\n", "name it with --query-column and --item-column"),

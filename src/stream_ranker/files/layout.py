@@ -1,6 +1,7 @@
 """Recognising a table from its first lines: CSV or TSV, a TREC run, or TREC qrels."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ Rows = list[tuple[int, list[str]]]  # each with its line number
 
 _DELIMITERS = ("\t", ";", ",", "|", None)  # None is any run of blanks, as in TREC files
 _ITERATIONS = {"0", "Q0", "q0"}  # the unused second column of a TREC file
+_WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 _PLAIN = {"query": 0, "item": 1, "score": 2}
 _QRELS = {"query": 0, "item": 2, "score": 3}
 _RUN = {"query": 0, "item": 2, "score": 4}
@@ -43,6 +45,13 @@ def recognise(sample: list[tuple[int, str]], chosen: Mapping[str, str]) -> Layou
 def is_remark(cells: list[str]) -> bool:
     """A comment or a Markdown fence. A hashtag is a query."""
     return cells[0] == "#" or cells[0].startswith(("# ", "```"))
+
+
+def words(text: str) -> list[str]:
+    """The cells of a line that blanks divide. One in double quotes may hold blanks."""
+    if '"' not in text:
+        return text.split()
+    return [bare or inside.replace('""', '"').strip() for inside, bare in _WORD.findall(text)]
 
 
 def _by_header(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Layout | None:
@@ -131,10 +140,13 @@ def _usual_columns(rows: list[list[str]], delimiter: str | None) -> dict[str, in
         return _RUN
     if len(columns) > 4:
         return None
-    if numeric[3] and (iteration or (numeric[1] and not (delimiter and numeric[2]))):
+    whole = all(cell.isdigit() for cell in columns[2] if is_number(cell))
+    has_ids = not numeric[2] or (whole and not delimiter)
+    if numeric[3] and (iteration or (numeric[1] and has_ids)):
         return _QRELS
-    if not numeric[2] or (delimiter == "," and all(map(str.isdigit, columns[3]))):
-        return None  # the 0,9 in "q,a,0,9" may be one number
+    # Whole numbers before the last may be ranks, ids, or the 0 of the one number in "q,a,0,9".
+    if not numeric[2] or (numeric[3] and whole):
+        return None
     return _PLAIN | {"merit": 3} if numeric[3] else _PLAIN
 
 
@@ -157,7 +169,7 @@ def _filled(cells: list[str]) -> list[str]:
 
 def _cells(text: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return text.split()
+        return words(text)
     try:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:

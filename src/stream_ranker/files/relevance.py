@@ -29,12 +29,12 @@ def read_relevance(
     limits: Limits = DEFAULT_LIMITS,
     *,
     encoding: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
 ) -> dict[str, Candidates]:
     """The queries that a worker would hold after this file, in the order in which they appear.
 
     `source` is a path or a binary stream, and its format is told by content. `columns` maps
-    "query", "item", "score" or "merit" to a table's column, by name or by position from "1".
+    "query", "item", "score" or "merit" to a table's column, by name or by position from 1.
     Raises `FileError` at the first fault, so every query returned can be planned under `policy`.
     """
     queries: dict[str, Candidates] = {}
@@ -46,10 +46,10 @@ def read_relevance(
 
 @contextmanager
 def entries(
-    source: Source, limits: Limits, encoding: str | None, columns: Mapping[str, str] | None
+    source: Source, limits: Limits, encoding: str | None, columns: Mapping[str, str | int] | None
 ) -> Iterator[Iterator[Entry]]:
     """The file's messages, not yet validated. A `FileError` in the block gains the file's name."""
-    check_roles(columns := columns or {})
+    check_roles(chosen := {role: str(name) for role, name in (columns or {}).items()})
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
     else:
@@ -60,7 +60,7 @@ def entries(
             if isinstance(source, str | os.PathLike)
             else nullcontext(source)
         ) as stream:
-            yield _read(decoded(stream, encoding), columns, limits)
+            yield _read(decoded(stream, encoding), chosen, limits)
     except FileError as error:
         raise FileError(error.cause, error.line, name) from None
     except OSError as error:

@@ -11,7 +11,7 @@ from stream_ranker.engine.errors import quoted
 
 from .entry import Entry
 from .errors import FileError
-from .layout import Layout, is_remark, recognise
+from .layout import Layout, is_remark, recognise, words
 from .numbers import Column
 from .text import lines, undecoded
 
@@ -23,6 +23,8 @@ _PADDED_END = re.compile(r'" +$')
 
 def read_table(pieces: Iterator[str], chosen: Mapping[str, str], limits: Limits) -> Iterator[Entry]:
     """Queries come in the order of their first rows, which need not stand together."""
+    # The csv module's own limit on a cell is global, and lower than ours on a line.
+    csv.field_size_limit(max(csv.field_size_limit(), min(limits.max_message_bytes, 2**31 - 1)))
     numbered = _numbered(pieces, limits.max_message_bytes)
     head, sample = _head(numbered)
     if not sample:
@@ -104,7 +106,7 @@ def _rows(numbered: Iterable[Line], layout: Layout) -> Iterator[tuple[int, list[
 
 def _split(numbered: Iterable[Line], layout: Layout) -> Iterator[tuple[int, list[str]]]:
     if layout.delimiter is None:
-        yield from ((line, text.split()) for line, text in numbered)
+        yield from ((line, words(text)) for line, text in numbered)
         return
     texts = (_PADDED_END.sub('"', text) + "\n" for _, text in numbered)
     reader = csv.reader(texts, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
