@@ -25,6 +25,7 @@ settings:
   # Where the input topics exist already, give their count: it also caps the number of pods.
   partitions: 12
   metrics_port: 9464
+  # metrics_host: "::"  # On an IPv6 cluster, or probes cannot reach the pod.
   # depth: 10
   # min_ndcg: 0.95
   # replication_factor: 3

@@ -43,8 +43,13 @@ Each is mounted at /var/run/secrets/kafka/<property>.
   {{- if .sasl.username -}}
     {{- $_ := set $properties "sasl.username" .sasl.username -}}
   {{- end -}}
+  {{- $oidc := eq (lower (toString (index .properties "sasl.oauthbearer.method"))) "oidc" -}}
+  {{- if and (eq .sasl.mechanism "OAUTHBEARER") (not (or $oidc $.Values.settings.oauth_callback)) -}}
+    {{- fail "OAUTHBEARER needs a source of tokens: settings.oauth_callback, or sasl.oauthbearer.method=oidc in kafka.properties" -}}
+  {{- end -}}
   {{- range $name, $value := .properties -}}
-    {{- if regexMatch `(password|secret|passphrase|key\.pem)$` $name -}}
+    {{- $assigns := and (eq $name "sasl.oauthbearer.config") (contains "=" (toString $value)) -}}
+    {{- if or $assigns (regexMatch `(password|secret|passphrase|key\.pem|jaas\.config)$` $name) (regexMatch `://[^/]*@` (toString $value)) -}}
       {{- fail (printf "kafka.properties would put %s into a ConfigMap: use kafka.secretProperties" $name) -}}
     {{- end -}}
     {{- $_ := set $properties $name $value -}}
@@ -66,6 +71,10 @@ because Helm holds numbers as floats and toToml would write 12 as 12.0.
 {{- end -}}
 {{- if gt (len $tradeOffs) 1 -}}
   {{- fail (printf "%s each choose the trade-off: give only one" (join " and " $tradeOffs)) -}}
+{{- end -}}
+{{- $topics := values (pick .Values.settings "impressions_topic" "relevance_topic" "rankings_topic" "dead_letter_topic") | compact -}}
+{{- if ne (len $topics) (len (uniq $topics)) -}}
+  {{- fail "settings gives two topics the same name" -}}
 {{- end -}}
 bootstrap_servers = {{ toJson .Values.kafka.bootstrapServers }}
 {{- range $name, $value := .Values.settings }}
