@@ -150,8 +150,9 @@ def test_ids_cannot_steer_the_terminal():
         (TABLE, ["--encoding", "base64"], 2, "--encoding"),
         (TABLE, ["--min-ndcg", 2], 2, "--min-ndcg"),
         (TABLE, ["--report", "no/such/folder/r.html"], 2, "there is no folder"),
+        (TABLE, ["--report", "r" * 300], 2, "name too long"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_refusal_prints_no_plan(content, flags, status, words):
     result = run(content, *flags)

@@ -58,7 +58,7 @@ def test_kafka_properties_merge_across_sources(resolve, tmp_path):
     settings = resolve(
         "--kafka=linger.ms=3",
         f"--kafka-file=sasl.password={tmp_path / 'secret'}",
-        env={"KAFKA": "linger.ms=2\nssl.cipher.suites=a,b client.rack=r\nacks=all"},
+        env={"KAFKA": "linger.ms=2\nssl.cipher.suites=a,b client.rack=r debug=cgrp\nacks=all"},
         toml='[kafka]\nlinger.ms = 1\n"socket.nagle.disable" = true',
     )
     assert settings.config().kafka == {
@@ -66,6 +66,7 @@ def test_kafka_properties_merge_across_sources(resolve, tmp_path):
         "sasl.password": "p=w d",
         "ssl.cipher.suites": "a,b",
         "client.rack": "r",
+        "debug": "cgrp",
         "acks": "all",
         "socket.nagle.disable": "true",
     }
@@ -94,6 +95,7 @@ def test_kubernetes_service_links_are_ignored(resolve):
         (["--kafka", "sasl.password=", "hunter2"], {}, "", "1 more argument"),
         (["--kafka-file=sasl.password=hunter2"], {}, "", "sasl.password"),
         (["--bootstrap-servers=me:hunter2@host:1"], {}, "", "--bootstrap-servers"),
+        ([], {"STREAM_RANKER_KAFKA": "sasl.password=a;hunter2.b=c"}, "", "divide pairs by blanks"),
         ([], {"STREAM_RANKER_DEPTH": "0"}, "", "STREAM_RANKER_DEPTH"),
         ([], {}, "min_dcg = 0.9", "'min_dcg'; did you mean min_ndcg"),
         ([], {}, "depth = true", "depth in"),

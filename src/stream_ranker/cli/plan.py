@@ -78,12 +78,16 @@ def plan(
 
 
 def _check_destination(report: Path, source: Path) -> None:
-    if not report.parent.is_dir():
-        raise click.BadParameter(
-            f"there is no folder {str(report.parent)!r}", param_hint="--report"
-        )
-    if report.exists() and source.exists() and report.samefile(source):
-        raise click.BadParameter("it would overwrite FILE", param_hint="--report")
+    try:
+        if not report.parent.is_dir():
+            fault = f"there is no folder {str(report.parent)!r}"
+        elif report.exists() and source.exists() and report.samefile(source):
+            fault = "it would overwrite FILE"
+        else:
+            return
+    except OSError as error:
+        fault = str(error.strerror)
+    raise click.BadParameter(fault, param_hint="--report")
 
 
 def _chosen(queries: dict[str, "Candidates"], query: str) -> "Candidates":

@@ -17,8 +17,10 @@ Layer = dict[str, str | dict[str, str]]
 
 # Kubernetes sets STREAM_RANKER_METRICS_PORT=tcp://… for a Service named stream-ranker-metrics.
 _SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://")
-# A separator counts only before a dotted name and '=', since values hold commas and spaces too.
-_NEXT_PAIR = re.compile(r"\n(?=\w+=\S)|[\s,;]+(?=[a-z_]+(?:\.[a-z_0-9]+)+=)")
+# A blank divides pairs only before a property's name and '=', since values hold blanks too.
+_PROPERTY = r"(?:[a-z][a-z_0-9]*(?:\.[a-z_0-9]+)+|acks|debug|log_level|partitioner|retries)="
+_NEXT_PAIR = re.compile(rf"\n(?=\w+=\S)|\s+(?={_PROPERTY})")
+_UNCLEAR_PAIR = re.compile(rf"[,;][ \t]*{_PROPERTY}")
 
 
 def from_environment(settings: Iterable[Setting]) -> Layer:
@@ -34,6 +36,11 @@ def from_environment(settings: Iterable[Setting]) -> Layer:
                 layer[setting.name] = dict(_flattened(json.loads(text)))
             except ValueError as error:
                 raise SettingError(f"{setting.variable} is not valid JSON: {error}") from None
+        elif _UNCLEAR_PAIR.search(text):  # not shown, as the rest of a password may follow
+            raise SettingError(
+                f"{setting.variable} has ',' or ';' before a KEY=: divide pairs by blanks or line "
+                "breaks alone, or give a JSON object"
+            )
         else:
             layer[setting.name] = pairs(_NEXT_PAIR.split(text), setting.variable)
     return layer
