@@ -18,7 +18,8 @@ from .lane import Lane, Record
 FETCH_RECORDS = 50_000
 FETCH_BYTES = 16 << 20
 CHUNK_RECORDS = 2_000
-WAITING_BYTES = 64 << 20  # shared among the lanes that hold records
+CHUNK_BYTES = 1 << 20
+WAITING_BYTES = 64 << 20  # a lane may take what the others leave, and at least an equal share
 # A commit's markers follow it within this time. A transaction open for longer is not waited for.
 OPEN_TRANSACTION_SECONDS = 0.5
 
@@ -37,10 +38,10 @@ class Intake:
     def fetch(self, partitions: list[Partition], timeout: float) -> None:
         """Poll the group, and append what came to these partitions' lanes."""
         lanes = {lane.place: lane for partition in partitions for lane in partition.inbox.lanes}
-        self._regulate(list(lanes.values()))
+        weight = self._regulate(list(lanes.values()))
         waiting = sum(len(lane.records) for lane in lanes.values())
         try:
-            records = self._consume(timeout, FETCH_RECORDS - waiting)
+            records = self._consume(timeout, FETCH_RECORDS - waiting, FETCH_BYTES - weight)
         except KafkaException as exception:
             raise fatal(error_of(exception), "consume") from None
         if self._membership.rebalanced:
@@ -75,23 +76,30 @@ class Intake:
         for lane in lanes:
             lane.flowing = False
 
-    def _consume(self, timeout: float, wanted: int) -> list[Record]:
-        """At least a chunk if there is one, or a slow partition would keep the others unfetched."""
+    def _consume(self, timeout: float, wanted: int, room: int) -> list[Record]:
+        """At least a chunk if there is one, or a slow partition would keep the others unfetched.
+
+        That chunk is small, since every lane can overshoot its share by two turns' worth.
+        """
         # consume() alone would wait for a full batch.
         if (first := self._consumer.poll(timeout)) is None:
             return []
-        records, size = [first], 0
+        records, size = [first], len(first)
         while True:
-            chunk = self._consumer.consume(CHUNK_RECORDS, 0)
+            count = min(CHUNK_RECORDS, 1 + CHUNK_BYTES * len(records) // (size + 1))
+            chunk = self._consumer.consume(count, 0)
             records += chunk
             size += sum(map(len, chunk))
-            if len(chunk) < CHUNK_RECORDS or len(records) >= wanted or size >= FETCH_BYTES:
+            if len(chunk) < count or len(records) >= wanted or size >= room:
                 return records
 
-    def _regulate(self, lanes: list[Lane]) -> None:
-        share = WAITING_BYTES // max(sum(bool(lane.records) for lane in lanes), 1)
-        for lane in lanes:
-            lane.full = lane.weight() > (share // 2 if lane.full else share)
+    def _regulate(self, lanes: list[Lane]) -> int:
+        """Pause the lanes that are full and resume the rest. Returns the bytes that wait."""
+        weights = [lane.weight() for lane in lanes]
+        total = sum(weights)
+        for lane, weight in zip(lanes, weights, strict=True):
+            share = max(WAITING_BYTES - (total - weight), WAITING_BYTES // len(lanes))
+            lane.full = weight > (share // 2 if lane.full else share)
         self.pause([lane for lane in lanes if lane.full and lane.flowing])
         for lane in lanes:
             if not (lane.flowing or lane.full):
@@ -102,6 +110,7 @@ class Intake:
                 except KafkaException:
                     continue  # fetching has not started yet, or a rebalance has: try next time
                 lane.flowing = True
+        return total
 
     def _distribute(self, records: list[Record], lanes: dict[offsets.Place, Lane]) -> None:
         for record in records:
