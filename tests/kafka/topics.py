@@ -8,6 +8,7 @@ from confluent_kafka import (
     Consumer,
     IsolationLevel,
     KafkaError,
+    KafkaException,
     TopicPartition,
 )
 from confluent_kafka.admin import OffsetSpec
@@ -23,7 +24,10 @@ def end_offsets(admin, topic, isolation=IsolationLevel.READ_UNCOMMITTED):
         isolation_level=isolation,
         request_timeout=PATIENCE,
     )
-    return {key.partition: future.result().offset for key, future in futures.items()}
+    ends = {key.partition: future.result().offset for key, future in futures.items()}
+    if min(ends.values(), default=0) < 0:  # How the client reports a leader that did not answer.
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+    return ends
 
 
 def scan(config, topic, isolation="read_committed"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from confluent_kafka import IsolationLevel, TopicPartition
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 Place = tuple[str, int]
@@ -33,4 +33,11 @@ def _ask(
     answers = admin.list_offsets(
         request, isolation_level=isolation, request_timeout=REQUEST_SECONDS
     )
-    return {(key.topic, key.partition): answer.result().offset for key, answer in answers.items()}
+    found = {(key.topic, key.partition): answer.result().offset for key, answer in answers.items()}
+    for (topic, number), offset in found.items():
+        # librdkafka reports a leader that hangs up or times out as -1001, with no error.
+        # Taken for an end, that would make a partition's state look empty.
+        if offset < 0:
+            cause = f"the leader of {topic} partition {number} did not answer"
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, cause))
+    return found
