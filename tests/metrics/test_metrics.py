@@ -69,6 +69,16 @@ def test_a_named_query_outlives_a_quiet_spell_but_not_deletion_or_long_silence(r
     assert not rig.scrape()["query_exposure_debt"]
 
 
+def test_named_queries_come_back_with_their_partitions(rig, monkeypatch):
+    rig.serve({"kept": 5}, now=10)
+    with monkeypatch.context() as rebalance:
+        rebalance.setattr(rig, "engine", Engine())
+        rig.watch.refresh()
+        assert not rig.scrape()["query_exposure_debt"]
+    rig.watch.refresh()
+    assert list(rig.scrape()["query_exposure_debt"]) == ["kept"]
+
+
 def test_a_tally_reaches_counters_that_began_at_zero(rig):
     assert rig.scrape()["impressions_total"] == {"ranked": 0, "unknown_query": 0}
     # 4 ms old, 2 s old, from a clock that runs ahead, and with no timestamp.

@@ -57,7 +57,8 @@ class FairnessWatch:
         """Read the named queries again, dropping those deleted or owned elsewhere by now."""
         found = {query_id: self._standing(query_id) for query_id in self._candidates}
         self.watched = {query_id: standing for query_id, standing in found.items() if standing}
-        self._candidates = {query_id: self._candidates[query_id] for query_id in self.watched}
+        if self.watched:  # a classic rebalance takes everything for a moment, and gives most back
+            self._candidates = {query_id: self._candidates[query_id] for query_id in self.watched}
 
     def _nominate(self, now: float) -> None:
         served, debt, pool = self._served, self._debt, self._candidates
