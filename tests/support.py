@@ -18,7 +18,14 @@ def missing(message):
     pytest.skip(message)
 
 
+_handed_out = set()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Never the same twice, since a caller may draw several before it binds any."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            if (port := probe.getsockname()[1]) not in _handed_out:
+                _handed_out.add(port)
+                return port

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,22 +20,34 @@ class Broker:
     `with Broker({"some.property": "value"}) as broker:` starts it, and removes it afterwards.
     """
 
-    def __init__(self, properties=None, port=None):
+    def __init__(self, properties=None, port=None, flags=()):
         if not (shutil.which("java") and shutil.which("mvn")):
             missing("This test starts its own Kafka broker: install Java 17 and Maven 3.8.")
         self.port = port or free_port()
         self.bootstrap = f"127.0.0.1:{self.port}"
         self.properties = dict(properties or {})
         self.folder = Path(tempfile.mkdtemp(prefix="test-kafka-"))
-        self._process = None
+        self._flags = [*flags]
+        self._process = self._java = None
 
     def start(self):
         command = [sys.executable, ROOT / "scripts" / "local-kafka", "--port", str(self.port)]
-        command += ["--data-dir", self.folder]
+        command += ["--data-dir", self.folder, *self._flags]
         command += [f"--set={key}={value}" for key, value in self.properties.items()]
         self._process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
         with self._process.stdout as output:
-            assert "is ready" in output.readline(), "Kafka did not start: see stderr"
+            line = output.readline()
+        assert "is ready" in line, "Kafka did not start: see stderr"
+        self._java = int(line.split()[-1])
+
+    def signal(self, number):
+        os.kill(self._java, number)
+
+    def kill(self):
+        """End it with no word to the cluster, which takes some seconds to notice."""
+        if self._process and self._process.poll() is None:
+            self.signal(signal.SIGKILL)
+        self.stop()
 
     def stop(self):
         if self._process:
@@ -47,7 +60,7 @@ class Broker:
         self.start()
 
     def close(self):
-        self.stop()
+        self.kill()
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def __enter__(self):
@@ -60,6 +73,20 @@ class Broker:
 
     def __exit__(self, *_):
         self.close()
+
+
+@contextlib.contextmanager
+def cluster():
+    """Yield three brokers by their ids, replicating as in production. Node 1 is the controller."""
+    replicated = ("default", "offsets.topic", "transaction.state.log")
+    properties = {f"{what}.replication.factor": 3 for what in replicated}
+    properties |= {"min.insync.replicas": 2, "transaction.state.log.min.isr": 2}
+    shared = f"--controller-port={free_port()}"
+    with contextlib.ExitStack() as nodes:
+        yield {
+            node: nodes.enter_context(Broker(properties, flags=[shared, f"--node={node}"]))
+            for node in (1, 2, 3)
+        }
 
 
 @contextlib.contextmanager

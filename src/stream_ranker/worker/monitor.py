@@ -30,6 +30,7 @@ class Monitor(threading.Thread):
         super().__init__(name="monitor", daemon=True)
         self._clients, self._admin = clients, admin
         self._layout, self._assignment, self._health = layout, assignment, health
+        self._wanted = {*clients.config.inputs, *clients.config.outputs}
         self._stopped = threading.Event()
         self._missing = 0
 
@@ -42,20 +43,33 @@ class Monitor(threading.Thread):
                 self._admin.poll(0)  # serves logs and errors
                 # The admin's connection may outlive the credentials that another client needs.
                 self._clients.contact.raise_if_refused()
-                try:
-                    self._check_topics()
-                except KafkaException:
-                    note_unreachable(self._health, self._clients.unreachable(self._admin))
-                else:
-                    note_reachable(self._health)
-                    self._measure_lag()
+                self._look()
         except Exception as error:
             self._health.fail(error)
 
-    def _check_topics(self) -> None:
-        config = self._clients.config
-        wanted = {*config.inputs, *config.outputs}
-        counts = topics.partition_counts(self._admin, wanted)
+    def _look(self) -> None:
+        try:
+            leaders = topics.leaders(self._admin, self._wanted)
+        except KafkaException:
+            note_unreachable(self._health, self._clients.unreachable(self._admin))
+            return
+        self._check_counts({topic: len(partitions) for topic, partitions in leaders.items()})
+        offline = {(t, n) for t, found in leaders.items() for n in found if found[n] < 0}
+        if needed := sorted(filter(self._is_needed, offline)):
+            topic, number = needed[0]
+            note_unreachable(self._health, f"partition {number} of {topic} has no leader")
+        else:
+            note_reachable(self._health)
+        self._measure_lag(offline)
+
+    def _is_needed(self, place: offsets.Place) -> bool:
+        """Whether the worker's one transaction may have to wait for this partition."""
+        (topic, number), config = place, self._clients.config
+        unaligned = (config.rankings_topic, config.dead_letters, config.reroute_topic)
+        return number in self._assignment.owned or topic in unaligned
+
+    def _check_counts(self, counts: dict[str, int]) -> None:
+        config, wanted = self._clients.config, self._wanted
         self._missing = self._missing + 1 if counts.keys() != wanted else 0
         if self._missing >= _MISSING_IN_A_ROW:
             gone = ", ".join(sorted(wanted - counts.keys()))
@@ -67,15 +81,15 @@ class Monitor(threading.Thread):
                     f"{count}: give the inputs, reroute and state one count, {topics.REPARTITION}"
                 )
 
-    def _measure_lag(self) -> None:
-        owned = self._assignment.owned.values()
-        lanes = [lane for partition in owned for lane in partition.inbox.lanes]
+    def _measure_lag(self, offline: set[offsets.Place]) -> None:
+        owned = self._assignment.owned
+        places = {(topic, number) for topic in self._clients.config.inputs for number in owned}
         try:
-            ends = offsets.readable_ends(self._admin, [lane.place for lane in lanes])
+            ends = offsets.readable_ends(self._admin, places - offline)
         except KafkaException:
             return  # a leader is moving: the last figures stand
-        for lane in lanes:
-            lane.readable_end = ends[lane.place]
+        for place, end in ends.items():
+            owned[place[1]].readable_ends[place] = end
 
 
 def note_unreachable(health: Health, why: str) -> None:

@@ -39,7 +39,7 @@ class Clients:
         self.rehearse(Consumer, properties.reader(config))
 
     def admin(self) -> AdminClient:
-        return self._make(AdminClient, properties.common(self.config))
+        return self._make(AdminClient, properties.admin(self.config))
 
     def member(self) -> Consumer:
         return self._make(Consumer, properties.member(self.config))

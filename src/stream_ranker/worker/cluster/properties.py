@@ -33,6 +33,8 @@ _OWN_SETTING = {
     "transactional.id": "--instance-id",
 }
 _FETCH_BYTES = 128 << 10
+# Leave a silent broker after 10 s, not 60. A transactional producer does so by its own timeout.
+_PROMPT: Properties = {"socket.timeout.ms": 10_000}
 _MEMBERSHIP = ("group.instance.id", "group.protocol", "session.timeout.ms", "heartbeat.interval.ms")
 _SPELLINGS = {
     "-1": "all",
@@ -119,9 +121,16 @@ def common(config: Config, defaults: Properties | None = None) -> Properties:
         "socket.keepalive.enable": "true",
         "socket.nagle.disable": "true",
         "reconnect.backoff.max.ms": 2_000,
+        # A broker that falls silent says nothing of its successors, so others must be asked.
+        "topic.metadata.refresh.interval.ms": 10_000,
+        "metadata.max.age.ms": 900_000,  # or it would shrink with that interval
         **(defaults or {}),
         **given,
     }
+
+
+def admin(config: Config) -> Properties:
+    return common(config, _PROMPT)
 
 
 def reader(config: Config) -> Properties:
@@ -134,7 +143,7 @@ def reader(config: Config) -> Properties:
         "queued.max.messages.kbytes": 32 << 10,
     }
     fixed = {"group.id": config.group_id, "auto.offset.reset": "earliest"}
-    return common(config, defaults) | _CONSUMER_FIXED | fixed
+    return common(config, _PROMPT | defaults) | _CONSUMER_FIXED | fixed
 
 
 def member(config: Config) -> Properties:

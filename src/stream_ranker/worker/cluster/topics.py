@@ -56,16 +56,21 @@ def prepare(admin: AdminClient, config: Config) -> Layout:
 
 def partition_counts(admin: AdminClient, topics: Iterable[str]) -> dict[str, int]:
     """The partition count of each of these topics that exists."""
-    counts = {}
+    return {topic: len(found) for topic, found in leaders(admin, topics).items()}
+
+
+def leaders(admin: AdminClient, topics: Iterable[str]) -> dict[str, dict[int, int]]:
+    """For each of these topics that exists, each partition's leader, or -1 if it has none."""
+    known = {}
     for topic in topics:
         # Any broker answers this. describe_topics waits for the one named as controller.
         found = admin.list_topics(topic, timeout=REQUEST_SECONDS).topics[topic]
         if found.error is None:
-            counts[topic] = len(found.partitions)
+            known[topic] = {number: each.leader for number, each in found.partitions.items()}
         elif found.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
             raise_if_permanent(found.error, f"describe the topic {topic}")
             raise KafkaException(found.error)
-    return counts
+    return known
 
 
 def has_controller(admin: AdminClient, topic: str) -> bool:

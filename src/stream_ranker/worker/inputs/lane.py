@@ -31,7 +31,6 @@ class Lane:
 
         self.backlog_end = end  # the end of the log when the partition was assigned
         self.end = end  # the end of the log, as asked after the latest fetch
-        self.readable_end = end
         self.behind_open_transaction = False
         self.full = False  # paused until some of its records are handled
 

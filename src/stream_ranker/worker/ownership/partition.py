@@ -36,17 +36,20 @@ class Partition:
         self.inbox = Inbox([])
         self.phase = Phase.PARKED
         self.since = 0.0
-        self._last_lag: dict[Place, int] = {}
+        self.readable_ends: dict[Place, int] = {}  # the monitor keeps these up to date
+        self.last_committed: dict[Place, int] = {}  # for lag while there are no lanes
 
     @property
     def active(self) -> bool:
         return self.phase in (Phase.PRIMING, Phase.SERVING)
 
     def lag(self) -> dict[Place, int]:
-        """The last figures stand during a restore, or a run of aborts would hide the lag."""
-        lanes = self.inbox.lanes
-        lag = {lane.place: max(lane.readable_end - lane.committed, 0) for lane in lanes}
-        return lag or self._last_lag
+        """Also during a restore, or a run of aborts would hide the lag."""
+        committed, ends = self._committed(), self.readable_ends
+        return {place: max(ends[place] - at, 0) for place, at in committed.items() if place in ends}
+
+    def _committed(self) -> dict[Place, int]:
+        return {lane.place: lane.committed for lane in self.inbox.lanes} or self.last_committed
 
     def enter(self, phase: Phase, now: float, lanes: list[Lane] | None = None) -> None:
         if phase not in _NEXT[self.phase]:
@@ -54,7 +57,8 @@ class Partition:
         if phase is Phase.SERVING:
             self.inbox.forget_ends()  # what was forwarded while priming comes first
         else:
-            self._last_lag = self.lag()
+            self.last_committed = self._committed()
+            self.readable_ends |= {lane.place: lane.end for lane in lanes or ()}
             for lane in self.inbox.lanes:
                 lane.backlog_end = 0  # other partitions may be waiting on its backlog
             self.inbox = Inbox(lanes or [])

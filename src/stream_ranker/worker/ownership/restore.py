@@ -103,6 +103,9 @@ class Restorer(threading.Thread):
             # Offsets first. This waits out a predecessor's commit in flight, and any later one
             # is fenced, so the state's end asked for next covers all that these offsets do.
             committed = self._committed(inputs)
+            for job in jobs:  # another worker may have moved them on
+                known = job.partition.last_committed
+                job.partition.last_committed = {p: max(at, committed[p]) for p, at in known.items()}
             ends = offsets.written_ends(self._admin, inputs + state)
             starts = offsets.starts(self._admin, [p for p in inputs if committed[p] < 0] + state)
             # Or the consumer would look for the leaders only after a pause of its own.
