@@ -53,6 +53,16 @@ def test_series_and_work_are_bounded_and_name_the_busiest_and_the_worst(rig):
     assert series["query_exposure_drift"]["busy"] == rig.standing("busy").drift
 
 
+def test_a_busy_loop_observes_its_sample_a_slice_at_a_time(rig):
+    rig.serve({}, now=10)
+    rig.serve({f"q{k}": 1 for k in range(SAMPLED)}, now=10.75)
+    counts = []
+    for now in (11, 11.25, 11.5, 11.75):
+        rig.serve({}, now)
+        counts.append(rig.scrape()["exposure_debt_count"][None] / SAMPLED)
+    assert counts == [0.25, 0.5, 0.75, 1]
+
+
 def test_a_query_id_stays_text_in_a_label(rig):
     query = 'a"} 1\nfake_metric{x="\\'
     rig.serve({query: 3}, now=10)

@@ -1,6 +1,7 @@
 """Choosing which queries the fairness metrics look at, for a bounded cost."""
 
 import heapq
+import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,7 +34,8 @@ class FairnessWatch:
         self._served: dict[str, int] = {}
         self._debt: dict[str, float] = {}
         self._candidates: dict[str, _Candidate] = {}
-        self._swept_at = 0.0
+        self._sample: list[str] = []
+        self._swept_at = self._observed_at = 0.0
         self._random = random.Random(0)
 
     def note(self, activity: Activity) -> None:
@@ -44,14 +46,15 @@ class FairnessWatch:
 
     def sweep(self, now: float) -> None:
         """Observe and name queries, if it is time. Call it with no uncommitted work."""
-        if now - self._swept_at < SWEEP_SECONDS:
-            return
-        for query_id in self._random.sample(list(self._served), min(SAMPLED, len(self._served))):
-            if standing := self._standing(query_id):
-                self._metrics.observe(standing)
-        self._nominate(now)
-        self._served, self._debt, self._swept_at = {}, {}, now
-        self.refresh()
+        if now - self._swept_at >= SWEEP_SECONDS:
+            self._observe(len(self._sample))
+            self._sample = self._random.sample(list(self._served), min(SAMPLED, len(self._served)))
+            self._nominate(now)
+            self._served, self._debt, self._swept_at = {}, {}, now
+            self.refresh()
+        # A slice at a time: the whole sample would hold up the next transaction by 10 ms.
+        self._observe(math.ceil(SAMPLED * (now - self._observed_at) / SWEEP_SECONDS))
+        self._observed_at = now
 
     def refresh(self) -> None:
         """Read the named queries again, dropping those deleted or owned elsewhere by now."""
@@ -59,6 +62,11 @@ class FairnessWatch:
         self.watched = {query_id: standing for query_id, standing in found.items() if standing}
         if self.watched:  # a classic rebalance takes everything for a moment, and gives most back
             self._candidates = {query_id: self._candidates[query_id] for query_id in self.watched}
+
+    def _observe(self, count: int) -> None:
+        for _ in range(min(count, len(self._sample))):
+            if standing := self._standing(self._sample.pop()):
+                self._metrics.observe(standing)
 
     def _nominate(self, now: float) -> None:
         served, debt, pool = self._served, self._debt, self._candidates
