@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker import expohedron
 from stream_ranker.engine import Engine, Impression, Policy, RelevanceUpdate
 
@@ -66,7 +67,7 @@ def main() -> None:
         debts, worst = runs[:, 0, -1] * IMPRESSIONS, np.quantile(runs[:, 1], 0.01, axis=1)
         return f"{debts.mean():.2f} ({debts.max():.2f}); {worst.mean():.3f}"
 
-    harness.print_table(
+    print_table(
         ["final debt, mean (worst); 1st percentile of nDCG", *titles],
         ([name, *(summary(result[name]) for result in results)] for name in results[0]),
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker import expohedron
 
 from . import harness, matrices, printed, serving
@@ -41,7 +42,7 @@ def main() -> None:
             for name, curve in curves.items():
                 axes.loglog(impressions, curve.mean(axis=0), label=name)
             finals.append({name: f"{curve[:, -1].mean():.1e}" for name, curve in curves.items()})
-    harness.print_table(
+    print_table(
         [f"unfairness after {IMPRESSIONS:,} rankings", *options.data],
         ([name, *values] for name, values in harness.stack(finals).items()),
     )

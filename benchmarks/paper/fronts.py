@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker import expohedron
 
 from . import harness, matrices, serving
@@ -58,7 +59,7 @@ def main() -> None:
             for name, mean in means.items():
                 axes.plot(mean[:, 0], mean[:, 1], STYLES[name], fillstyle="none", label=name)
             rows.append([data, *(abs(mean[:, 2]).max() for mean in means.values())])
-    harness.print_table(["mean nDCG lost to the front, at the worst setting", *STYLES], rows)
+    print_table(["mean nDCG lost to the front, at the worst setting", *STYLES], rows)
 
 
 if __name__ == "__main__":

@@ -85,18 +85,6 @@ def stack(results: Iterable[Mapping[str, Any]]) -> dict[str, Floats]:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    """A Markdown table, with floats to three significant digits."""
-    for row in (header, ["---"] * len(header), *rows):
-        cells = (_rounded(cell) if isinstance(cell, float) else str(cell) for cell in row)
-        print("|", " | ".join(cells), "|")
-    print(flush=True)
-
-
-def _rounded(number: float) -> str:
-    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
-
-
 @contextmanager
 def panels(path: Path | None, titles: Sequence[str], x: str, y: str) -> Iterator[list[Axes]]:
     """A row of plots with one legend, saved to `path`, if there is one, when the block ends."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker import expohedron
 
 from . import harness, matrices, printed
@@ -35,7 +36,7 @@ def main() -> None:
     times = harness.stack(
         harness.stack(map(time_parts, harness.synthetic(options.queries, n))) for n in SIZES
     )
-    harness.print_table(
+    print_table(
         ["mean ms", *(f"n = {n}" for n in SIZES)],
         ([name, *(1e3 * seconds.mean(axis=1))] for name, seconds in times.items()),
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker import expohedron
 
 from . import harness, matrices, serving
@@ -48,7 +49,7 @@ def main() -> None:
                 axes.semilogx(100 * SHARES, curve, label=name)
                 columns[-1][name] = f"{mean:.3f}; {worst:.3f}; {debt:.2f}"
             axes.xaxis.set_major_formatter("{x:g}")
-    harness.print_table(
+    print_table(
         ["mean nDCG; 1st percentile; debt", *options.data],
         ([name, *cells] for name, cells in harness.stack(columns).items()),
     )

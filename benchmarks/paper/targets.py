@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker.expohedron import dcg, decompose
 
 from . import harness, printed, serving, totals
@@ -61,7 +62,7 @@ def drifts(
 def report_speed(queries: int) -> None:
     times = harness.stack(map(time_replans, harness.synthetic(queries, 1000)))
     ms = {name: 1e3 * seconds.mean() for name, seconds in times.items()}
-    harness.print_table(["what", "mean ms"], ms.items())
+    print_table(["what", "mean ms"], ms.items())
     ratios = [
         ("printed, n = 100", "replan, n = 100", "at least 300"),
         ("replan, n = 1,000", "replan, n = 100", "at most 100"),
@@ -69,7 +70,7 @@ def report_speed(queries: int) -> None:
         ("controller", "plan and serve", "above 1"),
         ("compiled controller", "plan and serve", "above 1"),
     ]
-    harness.print_table(
+    print_table(
         ["ratio", "measured", "target"],
         ([f"{over} / {under}", ms[over] / ms[under], target] for over, under, target in ratios),
     )
@@ -86,7 +87,7 @@ def report_drift(data: dict[str, list[Floats]]) -> None:
             ours, controller, sampling = np.mean(found, axis=0)
             rows.append([name, setting, f"{ours:.1e}", ours / controller, ours / sampling])
     header = ["data", "policy", "drift", "/ controller (at most 2)", "/ sampling (at most 0.2)"]
-    harness.print_table(header, rows)
+    print_table(header, rows)
 
 
 def main() -> None:

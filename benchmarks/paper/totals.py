@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.tables import print_table
 from stream_ranker import expohedron
 
 from . import harness, matrices, printed, serving
@@ -70,7 +71,7 @@ def main() -> None:
             times = harness.stack(time_methods(relevance, count) for relevance in queries)
             columns[f"{data}, T = {count:,}"] = {name: 1e3 * t.mean() for name, t in times.items()}
     rows = harness.stack(columns.values())
-    harness.print_table(["mean ms", *columns], ([name, *row] for name, row in rows.items()))
+    print_table(["mean ms", *columns], ([name, *row] for name, row in rows.items()))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .rig import Deployment, broker, print_table
+from benchmarks.tables import print_table
+
+from .rig import Deployment, broker
 from .workload import Record, Workload
 
 # Impressions, the bytes of each, and how the producer compresses them.

@@ -6,8 +6,10 @@ import time
 
 import numpy as np
 
+from benchmarks.tables import print_table
+
 from .live import RATE, latencies, summary
-from .rig import Deployment, broker, print_table
+from .rig import Deployment, broker
 from .workload import Record, Workload
 
 QUERIES, LARGE_ITEMS = 10_000, 2_000

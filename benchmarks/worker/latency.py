@@ -6,8 +6,10 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from benchmarks.tables import print_table
+
 from .live import RATE, latencies, summary
-from .rig import Deployment, broker, print_table
+from .rig import Deployment, broker
 from .workload import Workload
 
 QUERIES = 10_000

@@ -10,7 +10,7 @@ import tempfile
 import time
 import urllib.request
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from confluent_kafka import Consumer, Producer, TopicPartition
@@ -37,12 +37,6 @@ def broker() -> Iterator[str]:
             yield f"127.0.0.1:{port}"
         finally:
             node.terminate()
-
-
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (headings, ["---"] * len(headings), *rows):
-        print("|", " | ".join(map(str, row)), "|", flush=True)
-    print()
 
 
 class Deployment(contextlib.ExitStack):

@@ -8,10 +8,11 @@ from datetime import datetime
 
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
+from benchmarks.tables import print_table
 from stream_ranker.engine import Engine, Impression, Policy, decode_update
 from stream_ranker.worker.inputs.routing import home
 
-from .rig import PARTITIONS, Deployment, broker, print_table
+from .rig import PARTITIONS, Deployment, broker
 from .workload import DEPTH, Workload
 
 CACHE_BYTES = 64 << 20

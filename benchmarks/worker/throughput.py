@@ -10,9 +10,10 @@ from pathlib import Path
 
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
+from benchmarks.tables import print_table
 from tests.support import ROOT
 
-from .rig import PARTITIONS, Deployment, broker, print_table
+from .rig import PARTITIONS, Deployment, broker
 from .workload import Workload
 
 QUERIES = 10_000
