@@ -12,6 +12,8 @@ from pathlib import Path
 from tests.support import ROOT, free_port, missing
 
 IMAGE = "apache/kafka:4.3.1"
+# For a test's own clients, which would wait a minute for a frozen broker.
+PROMPT = {"socket.timeout.ms": 8000, "topic.metadata.refresh.interval.ms": 2000}
 
 
 class Broker:
@@ -40,27 +42,41 @@ class Broker:
         assert "is ready" in line, "Kafka did not start: see stderr"
         self._java = int(line.split()[-1])
 
-    def signal(self, number):
-        os.kill(self._java, number)
+    @contextlib.contextmanager
+    def frozen(self):
+        """As when its machine is lost: connections stay open, and nothing answers."""
+        os.kill(self._java, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(self._java, signal.SIGCONT)
 
-    def kill(self):
-        """End it with no word to the cluster, which takes some seconds to notice."""
-        if self._process and self._process.poll() is None:
-            self.signal(signal.SIGKILL)
+    @contextlib.contextmanager
+    def killed(self):
+        """With no word to the cluster, which takes some seconds to notice."""
+        self._kill()
+        try:
+            yield
+        finally:
+            self.start()
+
+    def _kill(self):
+        if self._java and self._process and self._process.poll() is None:
+            os.kill(self._java, signal.SIGKILL)
         self.stop()
 
     def stop(self):
         if self._process:
             self._process.terminate()
             self._process.wait()
-            self._process = None
+            self._process = self._java = None
 
     def restart(self):
         self.stop()
         self.start()
 
     def close(self):
-        self.kill()
+        self._kill()
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def __enter__(self):
@@ -76,11 +92,11 @@ class Broker:
 
 
 @contextlib.contextmanager
-def cluster():
+def cluster(extra=None):
     """Yield three brokers by their ids, replicating as in production. Node 1 is the controller."""
     replicated = ("default", "offsets.topic", "transaction.state.log")
     properties = {f"{what}.replication.factor": 3 for what in replicated}
-    properties |= {"min.insync.replicas": 2, "transaction.state.log.min.isr": 2}
+    properties |= {"min.insync.replicas": 2, "transaction.state.log.min.isr": 2} | (extra or {})
     shared = f"--controller-port={free_port()}"
     with contextlib.ExitStack() as nodes:
         yield {

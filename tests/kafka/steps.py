@@ -43,6 +43,17 @@ def wait_shared(stack, *workers):
     wait_for(shared, "the workers to share the partitions")
 
 
+def wait_in_sync(stack):
+    """Until the cluster has healed from an earlier fault, and can stand another."""
+
+    def in_sync():
+        found = stack.admin.list_topics(timeout=30)
+        partitions = [each for topic in found.topics.values() for each in topic.partitions.values()]
+        return len(found.brokers) == 3 and all(len(p.isrs) == len(p.replicas) for p in partitions)
+
+    wait_for(in_sync, "every replica to be in sync", interval=0.5)
+
+
 def wait_working(*workers):
     """Wait until each worker commits more rankings."""
     for worker, before in [(worker, worker.metric("impressions_total")) for worker in workers]:

@@ -1,15 +1,13 @@
 """Three brokers, of which one fails while the others go on."""
 
-import signal
-
 import pytest
 from confluent_kafka.admin import NewTopic
 
-from tests.kafka.broker import cluster
+from tests.kafka.broker import PROMPT, cluster
 from tests.kafka.checker import check
 from tests.kafka.evidence import settle
-from tests.kafka.harness import Stack, wait_for
-from tests.kafka.steps import both_protocols, describe_group, wait_metric, wait_shared
+from tests.kafka.harness import Stack
+from tests.kafka.steps import both_protocols, describe_group, wait_in_sync, wait_metric, wait_shared
 from tests.kafka.traffic import Traffic
 
 pytestmark = pytest.mark.kafka
@@ -24,20 +22,9 @@ def brokers():
 @pytest.fixture
 def stack(brokers, tmp_path):
     bootstrap = ",".join(broker.bootstrap for broker in brokers.values())
-    with Stack(bootstrap, tmp_path, partitions=6) as deployment:
+    with Stack(bootstrap, tmp_path, partitions=6, client=PROMPT) as deployment:
         wait_in_sync(deployment)
         yield deployment
-
-
-def wait_in_sync(stack):
-    """Until the cluster has healed from an earlier fault, and can stand another."""
-
-    def in_sync():
-        found = stack.admin.list_topics(timeout=30)
-        partitions = [each for topic in found.topics.values() for each in topic.partitions.values()]
-        return len(found.brokers) == 3 and all(len(p.isrs) == len(p.replicas) for p in partitions)
-
-    wait_for(in_sync, "every replica to be in sync", interval=0.5)
 
 
 def test_state_is_whole_when_its_leader_dies_just_before_a_restore(brokers, stack):
@@ -51,12 +38,9 @@ def test_state_is_whole_when_its_leader_dies_just_before_a_restore(brokers, stac
 
     # Not the coordinator, or the rebalance would wait for the new leaders too.
     victim = brokers[2 if describe_group(stack).coordinator.id == 3 else 3]
-    victim.kill()
-    try:
+    with victim.killed():
         leaver.stop()
         wait_shared(stack, heir)
-    finally:
-        victim.start()
     assert heir.metric("queries") == len(traffic.queries)
     traffic.load().send(400)
     check(stack)
@@ -70,13 +54,9 @@ def test_a_worker_goes_on_without_a_broker_that_falls_silent(brokers, stack, pro
     traffic.send(400)
     settle(stack)
 
-    brokers[2].signal(signal.SIGSTOP)
-    try:
-        prompt = {"bootstrap.servers": brokers[1].bootstrap, "socket.timeout.ms": 3000}
-        traffic.send(400, stack.producer(prompt | {"topic.metadata.refresh.interval.ms": 1000}))
+    with brokers[2].frozen():
+        traffic.send(400)
         wait_metric(worker, "impressions_total", traffic.sent)
-    finally:
-        brokers[2].signal(signal.SIGCONT)
     wait_in_sync(stack)
     check(stack)
 
