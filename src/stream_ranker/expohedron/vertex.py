@@ -36,8 +36,9 @@ def match_utility(
 ) -> None:
     """Swap items inside the blocks of `face` until the utility of `ranking` is just below `aim`.
 
-    A round tries neighbours first and distant pairs last, so that items stay near the ranks that
-    suit what they are owed. O(depth · log n).
+    The first round goes from neighbours to distant pairs and keeps the step long. That mostly
+    suffices. Later ones go the other way, like a comb sort, and take any swap that helps: from
+    neighbours, they would put the same few items into many light rankings. O(depth · log n).
     """
     excess = -aim
     for rank in range(depth):
@@ -49,10 +50,10 @@ def match_utility(
 
     step = _KEPT * usual_step(residual, mass, ranking, face, height, depth)[0]
     for attempt in range(_ROUNDS):
-        before = excess
+        before, careful = excess, attempt == 0
         gentlest, upper, lower = -math.inf, 0, 0  # The least loss of utility that was refused.
-        gap = 1
-        while gap < widest:
+        gap = 1 if careful else widest * 2 // 3
+        while 0 < gap < widest:
             for block in range(len(face)):
                 last = height[face[block, 1] - 1]
                 for high in range(face[block, 0], min(face[block, 1] - gap, depth)):
@@ -60,7 +61,7 @@ def match_utility(
                         return
                     low = high + gap
                     room = residual[ranking[low]] - mass * last
-                    if attempt == 0 and room < step * (height[high] - last):
+                    if careful and room < step * (height[high] - last):
                         continue
                     lift = gain[ranking[low]] - gain[ranking[high]]
                     change = lift * (height[high] - height[low])
@@ -69,8 +70,8 @@ def match_utility(
                         excess += change
                     elif gentlest < change < 0:
                         gentlest, upper, lower = change, high, low
-            gap += gap // 2 + 1
-        if attempt > 0 and excess == before:
+            gap = gap * 3 // 2 + 1 if careful else gap * 2 // 3
+        if excess == before and not careful:
             if excess <= ceiling or gentlest == -math.inf:
                 return
             # Every swap down overshoots. Take the gentlest, and climb back in the next round.
