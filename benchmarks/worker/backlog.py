@@ -1,9 +1,7 @@
 """Peak memory of a worker that starts on a backlog. Linux only."""
 
 import argparse
-import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from benchmarks.tables import print_table
 
@@ -35,14 +33,8 @@ def peak(bootstrap: str, count: int, size: int, codec: str) -> list[str]:
         deployment.send(padded(workload, count, size))
         deployment.start_worker()
         deployment.await_commits(deployment.ends("impressions"))
-        status = Path(f"/proc/{deployment.processes[0].pid}/status").read_text()
-    (kilobytes,) = re.findall(r"VmHWM:\s*(\d+)", status)
-    return [
-        f"{count:,}",
-        f"{count * size / 1e6:,.0f}",
-        codec,
-        f"{int(kilobytes) * 1024 / 1e6:,.0f}",
-    ]
+        most = deployment.peak_memory()
+    return [f"{count:,}", f"{count * size / 1e6:,.0f}", codec, f"{most / 1e6:,.0f}"]
 
 
 def main() -> None:

@@ -122,6 +122,11 @@ class Deployment(contextlib.ExitStack):
         )
         return sum(s.value for s in samples if s.name.removeprefix("stream_ranker_") == name)
 
+    def peak_memory(self) -> int:
+        """The most bytes that the worker started last has had resident. Linux only."""
+        status = Path(f"/proc/{self.processes[-1].pid}/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
     def send(self, records: Iterable[Record]) -> None:
         topics = {name: self.topic(name) for name in ("relevance", "impressions")}
         for count, (name, key, value) in enumerate(records):

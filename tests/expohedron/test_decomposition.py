@@ -127,7 +127,7 @@ def test_every_impression_gets_about_the_same_ndcg(kind):
 
 @pytest.mark.parametrize("min_ndcg", [0, 0.95])
 def test_the_heaviest_ranking_alone_repays_debt(min_ndcg):
-    """What the engine serves when relevance changes before every impression."""
+    """So a caller may replan before every impression, and always start the word afresh."""
     rng, exposure, debt = np.random.default_rng(4), dcg(30, 10), np.zeros(30)
     base = rng.random(30)
     for _ in range(2000):
