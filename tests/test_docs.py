@@ -2,13 +2,14 @@
 
 import ast
 import re
+import shlex
 import subprocess
 import sys
 
 import pytest
 
 from stream_ranker.engine import Reason
-from tests.support import ROOT
+from tests.support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["cli", "worker", "metrics", "files", "engine", "expohedron"]
@@ -34,6 +35,13 @@ def test_the_library_example_runs():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     answer, drift = done.stdout.splitlines()
     assert answer.endswith(" 99") and float(drift) < 0.01
+
+
+def test_the_plan_example_is_what_plan_prints():
+    page = (ROOT / "docs/choosing-a-policy.md").read_text(encoding="utf-8")
+    command, shown = re.search(r"```sh\n(.*?)```\s+```text\n(.*?)```", page, re.DOTALL).groups()
+    arguments = [*COMMAND, *shlex.split(command)[1:]]
+    assert subprocess.check_output(arguments, cwd=ROOT, text=True).split() == shown.split()
 
 
 def test_every_dead_letter_reason_is_explained():
