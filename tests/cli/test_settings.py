@@ -96,6 +96,7 @@ def test_kubernetes_service_links_are_ignored(resolve):
         (["--kafka-file=sasl.password=hunter2"], {}, "", "sasl.password"),
         (["--bootstrap-servers=me:hunter2@host:1"], {}, "", "--bootstrap-servers"),
         ([], {"STREAM_RANKER_KAFKA": "sasl.password=a;hunter2.b=c"}, "", "divide pairs by blanks"),
+        ([], {"STREAM_RANKER_KAFKA": "sasl.password=hunter2,\nacks=all"}, "", "divide pairs"),
         ([], {"STREAM_RANKER_DEPTH": "0"}, "", "STREAM_RANKER_DEPTH"),
         ([], {}, "min_dcg = 0.9", "'min_dcg'; did you mean min_ndcg"),
         ([], {}, "depth = true", "depth in"),

@@ -167,6 +167,8 @@ def test_columns_can_be_chosen_by_name_or_position():
         ("red shoes 0 a 1\nq 0 b 1\nq 0 c 1\n", "line 1: expected 4 columns"),
         ("q,a,0,9\nq,b,0,8\n", "cannot tell which of these 4 columns"),
         ("q\ta\t1\t12.5\nq\tb\t2\t9.5\n", "cannot tell which of these 4 columns"),
+        ("q,a,-1,5\nq,b,0,7\n", "cannot tell which of these 4 columns"),
+        ("301 1 0704.0001 2\n301 2 0704.0002 3\n", "cannot tell which of these 4 columns"),
         ("0,10,101,0.9\n1,10,102,0.8\n", "cannot tell which of these 4 columns"),
         ("q\ta\t1,234\nq\tb\t2\n", "line 1: the score '1,234' can mean 1.234 or 1234: write"),
         ("q;a;1.234\nq;b;987\n", "line 1: the score '1.234' can mean 1.234 or 1234: write"),

@@ -20,7 +20,7 @@ _SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://")
 # A blank divides pairs only before a property's name and '=', since values hold blanks too.
 _PROPERTY = r"(?:[a-z][a-z_0-9]*(?:\.[a-z_0-9]+)+|acks|debug|log_level|partitioner|retries)="
 _NEXT_PAIR = re.compile(rf"\n(?=\w+=\S)|\s+(?={_PROPERTY})")
-_UNCLEAR_PAIR = re.compile(rf"[,;][ \t]*{_PROPERTY}")
+_UNCLEAR_PAIR = re.compile(rf"[,;]\s*{_PROPERTY}")
 
 
 def from_environment(settings: Iterable[Setting]) -> Layer:

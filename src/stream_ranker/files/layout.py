@@ -140,14 +140,20 @@ def _usual_columns(rows: list[list[str]], delimiter: str | None) -> dict[str, in
         return _RUN
     if len(columns) > 4:
         return None
-    whole = all(cell.isdigit() for cell in columns[2] if is_number(cell))
+    whole = _are_whole(columns[2])
     has_ids = not numeric[2] or (whole and not delimiter)
     if numeric[3] and (iteration or (numeric[1] and has_ids)):
         return _QRELS
     # Whole numbers before the last may be ranks, ids, or the 0 of the one number in "q,a,0,9".
     if not numeric[2] or (numeric[3] and whole):
         return None
+    if not delimiter and numeric[1] and numeric[3] and _are_whole(columns[3]):
+        return None  # perhaps qrels, with ids such as 0704.0001
     return _PLAIN | {"merit": 3} if numeric[3] else _PLAIN
+
+
+def _are_whole(cells: tuple[str, ...]) -> bool:
+    return all(cell.lstrip("+-").isdigit() for cell in cells if is_number(cell))
 
 
 def _is_title(cells: list[str], rows: list[list[str]], delimiter: str | None) -> bool:
