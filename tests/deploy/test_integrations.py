@@ -113,8 +113,8 @@ def test_keda_connects_as_the_workers_do():
 def test_keda_can_use_another_authentication():
     reference = {"name": "iam", "kind": "ClusterTriggerAuthentication"}
     autoscaling = {"authenticationRef": reference, "triggerMetadata": {"sasl": "oauthbearer"}}
-    kafka = {"sasl": {"mechanism": "OAUTHBEARER"}}
-    release = Release({"autoscaling": {"enabled": True} | autoscaling, "kafka": kafka})
+    iam = {"kafka": {"sasl": {"mechanism": "OAUTHBEARER"}}, "settings": {"oauth_callback": "a:b"}}
+    release = Release({"autoscaling": {"enabled": True} | autoscaling} | iam)
     trigger = release["ScaledObject"]["spec"]["triggers"][0]
     assert (trigger["authenticationRef"], trigger["metadata"]["sasl"]) == (reference, "oauthbearer")
     assert not release.all("TriggerAuthentication")

@@ -43,8 +43,8 @@ Each is mounted at /var/run/secrets/kafka/<property>.
   {{- if .sasl.username -}}
     {{- $_ := set $properties "sasl.username" .sasl.username -}}
   {{- end -}}
-  {{- $oidc := eq (lower (toString (index .properties "sasl.oauthbearer.method"))) "oidc" -}}
-  {{- if and (eq .sasl.mechanism "OAUTHBEARER") (not (or $oidc $.Values.settings.oauth_callback)) -}}
+  {{- $named := keys (pick .properties "sasl.oauthbearer.method" "enable.sasl.oauthbearer.unsecure.jwt") (pick .secretProperties "sasl.oauthbearer.method") -}}
+  {{- if and (eq .sasl.mechanism "OAUTHBEARER") (not (or $named $.Values.settings.oauth_callback $.Values.extraEnv)) -}}
     {{- fail "OAUTHBEARER needs a source of tokens: settings.oauth_callback, or sasl.oauthbearer.method=oidc in kafka.properties" -}}
   {{- end -}}
   {{- range $name, $value := .properties -}}
