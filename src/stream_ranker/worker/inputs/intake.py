@@ -85,8 +85,11 @@ class Intake:
         if (first := self._consumer.poll(timeout)) is None:
             return []
         records, size = [first], len(first)
+        wanted, room = max(wanted, CHUNK_RECORDS), max(room, CHUNK_BYTES)
         while True:
-            count = min(CHUNK_RECORDS, 1 + CHUNK_BYTES * len(records) // (size + 1))
+            # Sized by the records so far, of which a few say little about the next.
+            fitting = 1 + min(CHUNK_BYTES, max(room - size, 0)) * len(records) // (size + 1)
+            count = min(CHUNK_RECORDS, 8 * len(records), fitting)
             chunk = self._consumer.consume(count, 0)
             records += chunk
             size += sum(map(len, chunk))
