@@ -76,6 +76,9 @@ def test_a_partition_with_no_leader_is_named_and_waited_for(brokers, stack):
         traffic.send(400)
         wait_metric(worker, "consumer_lag", 10, topic=stack.impressions, partition="0")
         assert worker.get("/healthz")[0] == 200
+        worker.kill()
+        worker = stack.start(name="w0", ready=False)  # Its restore has to wait too.
+        wait_metric(worker, "consumer_lag", 10, topic=stack.impressions, partition="0")
     finally:
         brokers[3].start()
     check(stack)

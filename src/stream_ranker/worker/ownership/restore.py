@@ -103,9 +103,10 @@ class Restorer(threading.Thread):
             # Offsets first. This waits out a predecessor's commit in flight, and any later one
             # is fenced, so the state's end asked for next covers all that these offsets do.
             committed = self._committed(inputs)
-            for job in jobs:  # another worker may have moved them on
-                known = job.partition.last_committed
-                job.partition.last_committed = {p: max(at, committed[p]) for p, at in known.items()}
+            for job in jobs:  # so that lag shows even if the rest has to wait
+                places = [(topic, job.partition.number) for topic in config.inputs]
+                found = {place: committed[place] for place in places if committed[place] >= 0}
+                job.partition.last_committed = job.partition.last_committed | found
             ends = offsets.written_ends(self._admin, inputs + state)
             starts = offsets.starts(self._admin, [p for p in inputs if committed[p] < 0] + state)
             # Or the consumer would look for the leaders only after a pause of its own.
