@@ -9,10 +9,11 @@ from collections import deque
 from types import SimpleNamespace
 
 import pytest
-from confluent_kafka import KafkaError
+from confluent_kafka import KafkaError, Producer
 
 from stream_ranker.worker import log
 from stream_ranker.worker.cluster import properties
+from stream_ranker.worker.cluster.clients import Clients
 from stream_ranker.worker.cluster.contact import Contact
 from stream_ranker.worker.cluster.tokens import TokenSource
 from stream_ranker.worker.config import Config, SettingError, WorkerError
@@ -100,6 +101,12 @@ def test_properties_of_the_workers_own_clients_are_judged_before_any_wait(start,
     assert worker.wait_exit() == 2
     assert named in worker.log()
     assert "Traceback" not in worker.log()
+
+
+def test_a_socket_timeout_may_exceed_the_transaction_timeout():
+    config = Config(kafka={"socket.timeout.ms": "30000"})
+    Clients(config).rehearse(Producer, properties.transactional(config, "w0"))
+    assert properties.reader(config)["socket.timeout.ms"] == "30000"
 
 
 def test_a_metrics_port_in_use(nowhere):

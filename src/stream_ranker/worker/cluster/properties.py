@@ -182,4 +182,8 @@ def transactional(config: Config, name: str) -> Properties:
         # and the next send_offsets_to_transaction hangs past its timeout (librdkafka issue 5511).
         "metadata.recovery.strategy": "none",
     }
-    return defaults | producer(config) | {"transactional.id": f"{config.group_id}-{name}"}
+    given = defaults | producer(config) | {"transactional.id": f"{config.group_id}-{name}"}
+    # A longer one is meant for the other clients: librdkafka refuses it here.
+    if int(str(given.get("socket.timeout.ms", 0))) > int(str(given["transaction.timeout.ms"])):
+        del given["socket.timeout.ms"]
+    return given
