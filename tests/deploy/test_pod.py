@@ -39,10 +39,12 @@ def render(stack, values):
         "relevance_topic": stack.relevance,
         "rankings_topic": stack.rankings,
         "partitions": stack.partitions,
-        "metrics_host": "127.0.0.1",
         "metrics_port": free_port(),
         "depth": 3,
     }
+    # The chart refuses this as a setting, since a kubelet could not reach it.
+    loopback = {"name": "STREAM_RANKER_METRICS_HOST", "value": "127.0.0.1"}
+    values = values | {"extraEnv": [loopback, *values.get("extraEnv", [])]}
     return Release({"kafka": {"bootstrapServers": stack.bootstrap}, "settings": settings} | values)
 
 
