@@ -4,8 +4,6 @@ import dataclasses
 import time
 from collections.abc import Callable
 
-from confluent_kafka.admin import AdminClient
-
 from stream_ranker.engine import (
     Engine,
     InvalidMessage,
@@ -20,6 +18,7 @@ from stream_ranker.metrics import FairnessWatch, Metrics, Snapshot
 from . import log
 from .batch import Batch
 from .cluster import properties
+from .cluster.admin import Admin
 from .cluster.clients import Clients
 from .cluster.topics import Layout
 from .health import Health
@@ -42,7 +41,7 @@ class Loop:
     def __init__(
         self,
         clients: Clients,
-        admin: AdminClient,
+        admin: Admin,
         read_layout: Callable[[], Layout],
         policy: Policy,
         limits: Limits,

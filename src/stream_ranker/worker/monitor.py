@@ -3,10 +3,10 @@
 import threading
 
 from confluent_kafka import KafkaException
-from confluent_kafka.admin import AdminClient
 
 from . import log
 from .cluster import offsets, topics
+from .cluster.admin import Admin
 from .cluster.clients import Clients
 from .config import WorkerError
 from .health import Health
@@ -22,7 +22,7 @@ class Monitor(threading.Thread):
     def __init__(
         self,
         clients: Clients,
-        admin: AdminClient,
+        admin: Admin,
         layout: topics.Layout,
         assignment: Assignment,
         health: Health,
@@ -52,7 +52,9 @@ class Monitor(threading.Thread):
             leaders = topics.leaders(self._admin, self._wanted)
         except KafkaException:
             note_unreachable(self._health, self._clients.unreachable(self._admin))
+            self._admin.note_silence()
             return
+        self._admin.note_answer()
         self._check_counts({topic: len(partitions) for topic, partitions in leaders.items()})
         offline = {(t, n) for t, found in leaders.items() for n in found if found[n] < 0}
         if needed := sorted(filter(self._is_needed, offline)):

@@ -6,7 +6,6 @@ import time
 from contextlib import suppress
 
 from confluent_kafka import Consumer, KafkaException, Producer
-from confluent_kafka.admin import AdminClient
 
 from stream_ranker import __version__
 from stream_ranker.engine import Limits, Policy, warm_up
@@ -14,6 +13,7 @@ from stream_ranker.metrics import Metrics, serve
 
 from . import log
 from .cluster import permissions, properties, topics
+from .cluster.admin import Admin
 from .cluster.clients import Clients
 from .cluster.faults import Denied, error_of
 from .config import Config, WorkerError
@@ -58,7 +58,7 @@ class Service:
             metrics_port=self.port,
         )
         try:
-            admin = self._clients.admin()
+            admin = Admin(self._clients.admin)
             warm_up()  # before joining: compiling in the loop would outlast a transaction
             # Records are freed by reference counts; frequent sweeps of a full batch find nothing.
             gc.freeze()
@@ -76,7 +76,7 @@ class Service:
             self._server.server_close()
         log.info("stopped")
 
-    def _run_loop(self, admin: AdminClient) -> None:
+    def _run_loop(self, admin: Admin) -> None:
         loop = Loop(
             self._clients,
             admin,
@@ -93,7 +93,7 @@ class Service:
             closing.start()
             closing.join(_CLOSE_SECONDS)
 
-    def _await_topics(self, admin: AdminClient) -> topics.Layout:
+    def _await_topics(self, admin: Admin) -> topics.Layout:
         while not self.health.stopping:
             self.health.beat()
             try:
@@ -103,11 +103,13 @@ class Service:
             except KafkaException as exception:
                 if error_of(exception).code() < 0:  # the client's own codes: no broker spoke
                     note_unreachable(self.health, self._clients.unreachable(admin))
+                    admin.note_silence()
                 else:
                     self._note_waiting(error_of(exception).str())
                 time.sleep(0.2)
             else:
                 self._clients.contact.answered = True
+                admin.note_answer()
                 note_reachable(self.health)
                 return layout
         raise Stopped
