@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.tables import print_table
 
 from .live import RATE, latencies, summary
-from .rig import Deployment, broker
+from .rig import PARTITIONS, Deployment, broker
 from .workload import Workload
 
 QUERIES = 10_000
@@ -33,6 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=3, help="of each turn")
     parser.add_argument("--rounds", type=int, default=12)
+    parser.add_argument("--partitions", type=int, default=PARTITIONS, help="of every topic")
     options = parser.parse_args()
     peers = {"stream-ranker": None} | {
         "copy loop, " + ", ".join(f"{k}={v}" for k, v in t.items()): t for t in COPY_TUNINGS
@@ -40,7 +41,9 @@ def main() -> None:
     taken: dict[str, list[float]] = {name: [] for name in peers}
     workload = Workload(QUERIES)
     with broker() as bootstrap, ExitStack() as stack:
-        deployments = {name: stack.enter_context(Deployment(bootstrap)) for name in peers}
+        deployments = {
+            name: stack.enter_context(Deployment(bootstrap, options.partitions)) for name in peers
+        }
         for name, deployment in deployments.items():
             prepare(deployment, peers[name], workload)
             latencies(deployment, workload.traffic(10 * RATE))  # warms the broker's JIT

@@ -10,7 +10,7 @@ import numpy as np
 from confluent_kafka import TopicPartition
 from numpy.typing import NDArray
 
-from .rig import PARTITIONS, Deployment
+from .rig import Deployment
 from .workload import Record
 
 RATE = 1_000
@@ -25,7 +25,7 @@ def latencies(deployment: Deployment, records: Sequence[Record]) -> NDArray[np.f
     reader = deployment.consumer()
     ends = {end.partition: end.offset for end in deployment.ends("rankings")}
     topic = deployment.topic("rankings")
-    reader.assign([TopicPartition(topic, n, ends.get(n, 0)) for n in range(PARTITIONS)])
+    reader.assign([TopicPartition(topic, n, ends.get(n, 0)) for n in range(deployment.partitions)])
     for name in ("impressions", "relevance"):
         producer.list_topics(deployment.topic(name))
     reader.poll(0.3)

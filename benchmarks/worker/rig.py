@@ -42,8 +42,9 @@ def broker() -> Iterator[str]:
 class Deployment(contextlib.ExitStack):
     """Fresh topics, and the processes that serve them."""
 
-    def __init__(self, bootstrap: str) -> None:
+    def __init__(self, bootstrap: str, partitions: int = PARTITIONS) -> None:
         super().__init__()
+        self.partitions = partitions
         self.bootstrap, self.group = bootstrap, f"bench-{uuid.uuid4().hex[:8]}"
         self.processes: list[subprocess.Popen[bytes]] = []
         self.ports: list[int] = []
@@ -51,7 +52,7 @@ class Deployment(contextlib.ExitStack):
         self._client = {"bootstrap.servers": bootstrap, "socket.nagle.disable": True}
         self._admin = AdminClient(self._client)
         topics = [
-            NewTopic(self.topic(n), PARTITIONS) for n in ("relevance", "impressions", "rankings")
+            NewTopic(self.topic(n), partitions) for n in ("relevance", "impressions", "rankings")
         ]
         for created in self._admin.create_topics(topics).values():
             created.result()
@@ -136,7 +137,7 @@ class Deployment(contextlib.ExitStack):
         self.producer.flush()
 
     def ends(self, name: str) -> list[TopicPartition]:
-        places = [TopicPartition(self.topic(name), number) for number in range(PARTITIONS)]
+        places = [TopicPartition(self.topic(name), number) for number in range(self.partitions)]
         for place in places:
             place.offset = self._offsets.get_watermark_offsets(place)[1]
         return [place for place in places if place.offset]
