@@ -12,7 +12,7 @@ from benchmarks.tables import print_table
 from stream_ranker.engine import Engine, Impression, Policy, decode_update
 from stream_ranker.worker.inputs.routing import home
 
-from .rig import PARTITIONS, Deployment, broker
+from .rig import Deployment, broker
 from .workload import DEPTH, Workload
 
 CACHE_BYTES = 64 << 20
@@ -52,7 +52,9 @@ def write_state(deployment: Deployment, workload: Workload) -> None:
     topic = deployment.topic("state")
     for number, name in enumerate(workload.names):
         for kind, value in zip(("items", "progress"), samples[number % 1_000], strict=True):
-            deployment.producer.produce(topic, value, f"{kind}/{name}", home(name, PARTITIONS))
+            deployment.producer.produce(
+                topic, value, f"{kind}/{name}", home(name, deployment.partitions)
+            )
         if number % 20_000 == 0:
             deployment.producer.flush()
     deployment.producer.flush()
@@ -65,7 +67,9 @@ def bare_read(deployment: Deployment) -> float:
     topic = deployment.topic("state")
     reader.list_topics(topic)
     began = time.monotonic()
-    reader.assign([TopicPartition(topic, n, OFFSET_BEGINNING) for n in range(PARTITIONS)])
+    reader.assign(
+        [TopicPartition(topic, n, OFFSET_BEGINNING) for n in range(deployment.partitions)]
+    )
     while left:
         left -= len(reader.consume(min(left, 5_000), 0.1))
     return time.monotonic() - began

@@ -13,7 +13,7 @@ from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 from benchmarks.tables import print_table
 from tests.support import ROOT
 
-from .rig import PARTITIONS, Deployment, broker
+from .rig import Deployment, broker
 from .workload import Workload
 
 QUERIES = 10_000
@@ -57,7 +57,7 @@ def output_size(deployment: Deployment, expected: int) -> float:
     """A rate counts only if every impression got exactly one real answer."""
     reader = deployment.consumer(**{"enable.partition.eof": True})
     time.sleep(0.5)  # the last commit's markers
-    topic, unread = deployment.topic("rankings"), set(range(PARTITIONS))
+    topic, unread = deployment.topic("rankings"), set(range(deployment.partitions))
     reader.assign([TopicPartition(topic, number, OFFSET_BEGINNING) for number in unread])
     count = size = 0
     while unread:
@@ -74,7 +74,7 @@ def output_size(deployment: Deployment, expected: int) -> float:
 def two_workers(deployment: Deployment) -> None:
     deployment.start_worker()
     deployment.start_worker()
-    while deployment.metric("assigned_partitions") != PARTITIONS / 2:
+    while deployment.metric("assigned_partitions") != deployment.partitions / 2:
         time.sleep(0.1)
 
 
