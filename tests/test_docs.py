@@ -12,7 +12,10 @@ from stream_ranker.engine import Reason
 from tests.support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "cli tools worker client kafka settings metrics forecast files engine expohedron".split()  # noqa: SIM905
+LAYERS = [
+    *("cli", "tools", "gateway", "audit", "worker", "client", "forecast", "report", "files"),
+    *("metrics", "kafka", "settings", "engine", "messages", "expohedron"),
+]
 
 
 def anchors(page):

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from importlib import metadata
 
 import pytest
 from packaging.requirements import Requirement
@@ -71,7 +72,7 @@ def test_the_lowest_lock_holds_the_declared_bound(requirement):
 
 
 def test_there_is_one_version():
-    assert PROJECT["version"] == __version__
+    assert "version" not in PROJECT and metadata.version("stream-ranker") == __version__
 
 
 @pytest.mark.parametrize(

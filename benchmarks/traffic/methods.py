@@ -6,10 +6,10 @@ import numpy as np
 
 from stream_ranker import expohedron
 from stream_ranker.engine import Engine, Impression, Item, Policy, RelevanceUpdate, Steering
-from stream_ranker.engine.policy import ProviderFairness
 from stream_ranker.expohedron.jit import kernel
 from stream_ranker.expohedron.sorting import descending
 from stream_ranker.kafka.partitioner import home
+from stream_ranker.messages.policy import ProviderFairness
 
 from .log import DEPTH, MIN_NDCG, Codes, Floats, Log, Request
 

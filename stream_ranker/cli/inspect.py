@@ -21,7 +21,7 @@ def inspect(settings: Settings, query_id: str | None, providers: bool, as_json: 
     if providers == (query_id is not None):
         raise click.UsageError("Give either QUERY_ID or --providers.")
 
-    from stream_ranker.engine.errors import printable
+    from stream_ranker.messages.errors import printable
     from stream_ranker.tools.inspect import look_up, look_up_providers
 
     from . import inspect_output as output

@@ -34,10 +34,10 @@ def load(
     FILE ('-' is standard input) is in any format that `plan` reads. All of it is checked
     first: if any part is wrong, nothing is sent.
     """
-    from stream_ranker.engine.errors import printable
     from stream_ranker.files.kafka_records import pack
     from stream_ranker.forecast.gain import check_gain
     from stream_ranker.forecast.text import counted, describe
+    from stream_ranker.messages.errors import printable
     from stream_ranker.tools.load import Publisher
 
     policy, limits, config = settings.policy(), settings.limits(), settings.config()
@@ -84,8 +84,8 @@ def _policy_warnings(settings: Settings, send_policy: bool | None) -> Iterator[s
 
 
 def _check_fit(packed: "PackedFile", room: int, topic: str) -> None:
-    from stream_ranker.engine.errors import quoted
     from stream_ranker.files.errors import place
+    from stream_ranker.messages.errors import quoted
 
     for (key, value), line in zip(packed.records, packed.lines, strict=True):
         if (size := len(key) + len(value or b"")) > room:

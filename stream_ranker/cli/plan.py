@@ -136,7 +136,7 @@ def _check_destination(report: Path, sources: dict[str, Path | None]) -> None:
 def _chosen(queries: dict[str, "Candidates"], query: str) -> "Candidates":
     import difflib
 
-    from stream_ranker.engine.errors import quoted
+    from stream_ranker.messages.errors import quoted
 
     if query not in queries:
         close = difflib.get_close_matches(query, queries) or list(queries)[:3]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import click
 
 from stream_ranker.engine import Policy
-from stream_ranker.engine.errors import printable
 from stream_ranker.forecast import provider_text, text
 from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
 from stream_ranker.forecast.summary import Summary
 from stream_ranker.forecast.text import counted, describe
+from stream_ranker.messages.errors import printable
 
 from .table import print_table
 

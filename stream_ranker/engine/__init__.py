@@ -3,12 +3,13 @@
 See docs/library.md.
 """
 
+from stream_ranker.messages.decoding import decode_event, decode_impression, decode_update
+from stream_ranker.messages.errors import InvalidMessage, Reason, StateFormatError
+from stream_ranker.messages.limits import Limits
+from stream_ranker.messages.policy import Policy
+from stream_ranker.messages.types import Impression, Item, Ranking, RelevanceUpdate
+
 from .engine import Checkpoint, Engine
-from .errors import InvalidMessage, Reason, StateFormatError
-from .limits import Limits
-from .messages.decoding import decode_event, decode_impression, decode_update
-from .messages.types import Impression, Item, Ranking, RelevanceUpdate
-from .policy import Policy
 from .providers.ledger import ProviderActivity, provider_targets
 from .providers.segments import ProviderAccount, misallocation, read_providers
 from .providers.steering import Steering

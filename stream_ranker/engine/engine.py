@@ -1,16 +1,20 @@
 """Events in, rankings out. No I/O, no clock and no Kafka."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import get_args
 
-from .errors import quoted
-from .limits import DEFAULT_LIMITS, Limits
+from stream_ranker.messages.details import Details
+from stream_ranker.messages.errors import InvalidMessage, quoted
+from stream_ranker.messages.limits import DEFAULT_LIMITS, Limits
+from stream_ranker.messages.notices import Notice
+from stream_ranker.messages.policy import DEFAULT_POLICY, Policy, ProviderFairness
+from stream_ranker.messages.types import Impression, Ranking, RelevanceUpdate
+
 from .messages.request import PLAIN, is_plain, read_request, update_in
-from .messages.types import Impression, Ranking, RelevanceUpdate
 from .pages import Pages
-from .policy import DEFAULT_POLICY, Policy, ProviderFairness
 from .providers.ledger import ProviderLedger
 from .providers.steering import Steering
 from .serving import sizes
@@ -22,6 +26,15 @@ from .serving.sizes import WORST_ESCAPE
 from .state.records import Candidates
 from .state.revision import revise
 from .state.store import Journal, StateRecord, Store
+
+
+@dataclass(slots=True)
+class Answers:
+    """What a batch of impressions got. The notices and details go by position in the batch."""
+
+    rankings: list[Ranking | InvalidMessage] = field(default_factory=list)
+    notices: dict[int, list[Notice]] = field(default_factory=dict)
+    details: dict[int, Details] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +114,18 @@ class Engine:
             self._pages.prepare(aim)
             page = self._pages.of_stored(query_id, query, aim)
         return Ranking(impression_id, query_id, "ranked", page, sequence, query.version)
+
+    def rank_all(
+        self, impressions: Sequence[Impression], rooms: Sequence[int] | None = None
+    ) -> Answers:
+        """Answer these impressions in order. One that is refused changes nothing."""
+        answers = Answers()
+        for at, impression in enumerate(impressions):
+            try:
+                answers.rankings.append(self.rank(impression, rooms[at] if rooms else None))
+            except InvalidMessage as refusal:
+                answers.rankings.append(refusal)
+        return answers
 
     def expire(self, impression: Impression, room: int | None = None) -> Ranking:
         """Answer an impression whose caller has given up. An update inside it still applies."""

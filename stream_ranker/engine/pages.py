@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from .limits import Limits
+from stream_ranker.messages.limits import Limits
+
 from .providers.ledger import ProviderLedger
 from .serving import sizes
 from .serving.aim import Aim

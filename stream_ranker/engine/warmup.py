@@ -1,9 +1,9 @@
 """Compiling ahead of the first impression."""
 
 from stream_ranker import expohedron
+from stream_ranker.messages.types import Impression, Item, RelevanceUpdate
 
 from .engine import Engine
-from .messages.types import Impression, Item, RelevanceUpdate
 
 _PAGES = 8  # enough for a repayment to ask whether it is settled
 

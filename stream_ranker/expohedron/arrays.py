@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from stream_ranker.expohedron.jit import kernel
 
 Floats = NDArray[np.float64]
+Vector = Floats
 Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 

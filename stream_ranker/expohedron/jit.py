@@ -13,8 +13,9 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -23,6 +24,9 @@ from numba.core import caching, compiler, config, serialize
 __all__ = ["kernel"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LIBRARIES = ("math", "numpy")
 
 # Untyped on purpose: these are Numba's internals, and a failure in them only costs a compilation.
 _numba: Any = numba
@@ -34,10 +38,10 @@ _dumps: Any = serialize.dumps
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call: cached, without the GIL, in strict IEEE arithmetic.
 
-    Division by zero gives infinity or NaN, as in NumPy. A kernel may call kernels of its own file
-    and of this package; a change to any of those files compiles it again.
+    Division by zero gives infinity or NaN, as in NumPy. A change to the kernel, or to any kernel
+    or constant that it reaches in whatever module, compiles it again.
     """
-    dispatcher = _numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher = _numba.njit(**_OPTIONS)(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
 
@@ -47,12 +51,8 @@ class _KernelCache(caching.NullCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__name__}"
-        source = Path(inspect.getfile(function))
-        self._folders = _cache_folders(source)
-        try:
-            self._sources = _source_digest(source)
-        except OSError:  # Without its source, nothing says whether cached code is current.
-            self._folders, self._sources = [], ""
+        self._function = function
+        self._folders = _cache_folders(Path(inspect.getfile(function)))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -76,7 +76,7 @@ class _KernelCache(caching.NullCache):
     def _file_name(self, signature: Any, context: Any) -> str:
         processor = context.codegen().magic_tuple()
         tools = (sys.implementation.cache_tag, numba.__version__, _config.BOUNDSCHECK)
-        key = repr((self._sources, str(signature), processor, tools))
+        key = repr((_digest(self._function), str(signature), processor, tools))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
 
 
@@ -98,11 +98,38 @@ def _cache_folders(source: Path) -> list[Path]:
 
 
 @functools.cache
-def _source_digest(source: Path) -> str:
-    digest = hashlib.sha256()
-    for path in [source, *sorted(Path(__file__).parent.glob("*.py"))]:
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+def _digest(function: Callable[..., Any]) -> str:
+    """Of the function's code and of every global that it names, since Numba compiles those in."""
+    parts = [repr(_OPTIONS), repr(function.__defaults__)]
+    for code in _nested(function.__code__):
+        constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
+        parts += [code.co_code.hex(), repr(code.co_names), repr(constants)]
+        parts += _globals_in(function.__globals__, code.co_names, set())
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _globals_in(space: dict[str, Any], names: tuple[str, ...], seen: set[str]) -> Iterator[str]:
+    """What these names mean in a namespace, and in the modules that they lead to."""
+    for name in names:
+        if name not in space:
+            continue
+        value = space[name]
+        if isinstance(value, ModuleType):
+            if value.__name__ not in seen and value.__name__ not in _LIBRARIES:
+                yield from _globals_in(vars(value), names, seen | {value.__name__})
+        elif hasattr(value, "py_func"):
+            yield _digest(value.py_func)
+        elif isinstance(value, type):
+            yield repr((value, getattr(value, "_fields", None)))
+        else:
+            yield repr(value.tolist() if hasattr(value, "tolist") else value)
 
 
 def _write_atomically(path: Path, content: bytes) -> None:

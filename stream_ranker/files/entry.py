@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from stream_ranker.engine import InvalidMessage, Item, RelevanceUpdate
-from stream_ranker.engine.errors import quoted
+from stream_ranker.messages.errors import quoted
 
 from .errors import FileError, place
 from .numbers import is_missing

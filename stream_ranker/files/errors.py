@@ -1,6 +1,6 @@
 """Why a file is refused."""
 
-from stream_ranker.engine.errors import printable
+from stream_ranker.messages.errors import printable
 
 
 class RowNumber(int):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import msgspec
 
 from stream_ranker.engine import Limits, Policy, RelevanceUpdate
-from stream_ranker.engine.errors import quoted
-from stream_ranker.engine.limits import DEFAULT_LIMITS
-from stream_ranker.engine.policy import DEFAULT_POLICY
+from stream_ranker.messages.errors import quoted
+from stream_ranker.messages.limits import DEFAULT_LIMITS
+from stream_ranker.messages.policy import DEFAULT_POLICY
 
 from .entry import Entry, score_of
 from .errors import FileError

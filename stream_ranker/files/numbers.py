@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 
-from stream_ranker.engine.errors import quoted
+from stream_ranker.messages.errors import quoted
 
 from .errors import FileError
 

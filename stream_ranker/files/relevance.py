@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from stream_ranker.engine import Candidates, InvalidMessage, Limits, Policy, decode_update, revise
-from stream_ranker.engine.limits import DEFAULT_LIMITS
-from stream_ranker.engine.policy import DEFAULT_POLICY
+from stream_ranker.messages.limits import DEFAULT_LIMITS
+from stream_ranker.messages.policy import DEFAULT_POLICY
 
 from .entry import Entry
 from .errors import FileError

@@ -7,7 +7,7 @@ from decimal import Decimal
 from uuid import UUID
 
 from stream_ranker.engine import InvalidMessage, Item, Limits, RelevanceUpdate
-from stream_ranker.engine.errors import quoted
+from stream_ranker.messages.errors import quoted
 
 from .entry import SKIP_ADVICE, Entry
 from .errors import FileError

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from operator import ge, le
 
-from stream_ranker.engine.errors import quoted
+from stream_ranker.messages.errors import quoted
 
 from .entry import Entry, score_of
 from .formats.headers import is_lower_better

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
-from stream_ranker.engine.errors import quoted
+from stream_ranker.messages.errors import quoted
 
 from .errors import FileError
 from .streams import read_some

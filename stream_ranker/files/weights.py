@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from statistics import fmean
 
-from stream_ranker.engine.errors import quoted
+from stream_ranker.messages.errors import quoted
 
 from .entry import Entry
 

@@ -11,8 +11,8 @@ from msgspec.structs import asdict, replace
 
 from stream_ranker import expohedron
 from stream_ranker.engine import Candidates, Goal, Policy, choose_goal
-from stream_ranker.engine.errors import quoted
-from stream_ranker.engine.policy import TRADE_OFFS
+from stream_ranker.messages.errors import quoted
+from stream_ranker.messages.policy import TRADE_OFFS
 
 from .query import with_defaults
 

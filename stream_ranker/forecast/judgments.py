@@ -9,11 +9,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_ranker.engine import Candidates, InvalidMessage, Limits, Policy, choose_goal
-from stream_ranker.engine.errors import quoted
 from stream_ranker.engine.messages.scores import relevance_and_merit
-from stream_ranker.engine.policy import ScoreTransform, Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.files import Options, read_file
 from stream_ranker.files.relevance import Source
+from stream_ranker.messages.errors import quoted
+from stream_ranker.messages.policy import ScoreTransform
 
 Labels = Mapping[str, float]
 

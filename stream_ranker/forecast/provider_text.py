@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_ranker.engine.errors import printable
+from stream_ranker.messages.errors import printable
 
 from .gain import gain_kept, is_low
 from .providers import OFF, ProviderForecast

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from stream_ranker import expohedron
 from stream_ranker.engine import Candidates, Goal, Policy, provider_targets
-from stream_ranker.engine.policy import Vector
+from stream_ranker.expohedron.arrays import Vector
 
 from .judgments import Judged, Labels, judge
 from .query import ALTERNATIVES, CHOSEN, SHUFFLE, SORTING, Forecast, with_defaults

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from stream_ranker import expohedron
 from stream_ranker.engine import Candidates, Goal, Policy, choose_goal
-from stream_ranker.engine.policy import DEFAULT_MIN_NDCG, Vector
+from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.messages.policy import DEFAULT_MIN_NDCG
 
 from .judgments import Judged, Labels, fitting_transforms, judge
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 
 from stream_ranker.engine import Candidates
-from stream_ranker.engine.policy import Vector
+from stream_ranker.expohedron.arrays import Vector
 
 from .judgments import Judged
 from .query import Forecast, Outcome

@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from stream_ranker.engine import Policy
-from stream_ranker.engine.errors import printable
-from stream_ranker.engine.policy import TRADE_OFFS, Vector
+from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.messages.errors import printable
+from stream_ranker.messages.policy import TRADE_OFFS
 
 from .gain import gain_kept, is_low
 from .judgments import Judged

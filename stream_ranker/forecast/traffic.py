@@ -17,7 +17,7 @@ from stream_ranker.engine import (
     Policy,
     RelevanceUpdate,
 )
-from stream_ranker.engine.policy import ProviderFairness
+from stream_ranker.messages.policy import ProviderFairness
 
 Page = tuple[str, ...]
 

@@ -17,6 +17,8 @@ class Config(
     groups.Worker,
     groups.Replies,
     groups.Providers,
+    groups.Reading,
+    groups.Details,
     groups.Cache,
     groups.Forgetting,
 ):
@@ -66,6 +68,18 @@ class Config(
     @property
     def reroute_topic(self) -> str:
         return f"{self.group_id}-reroute"
+
+    @property
+    def market_topic(self) -> str:
+        return f"{self.group_id}-market"
+
+    @property
+    def control_topic(self) -> str:
+        return f"{self.group_id}-control"
+
+    @property
+    def replies_topic(self) -> str:
+        return f"{self.group_id}-replies"
 
     @property
     def dead_letters(self) -> str:

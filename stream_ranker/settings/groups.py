@@ -52,15 +52,34 @@ class Policy(Group):
         "none (refuses negative scores), sigmoid, softmax, minmax, reverse (minmax where lower is "
         "better) or clip.",
     )
+    max_per_provider: int | None = whole(
+        None, "N", "The most items of one provider on a page.", 1, 2**31 - 1, "no cap"
+    )
+    min_page_ndcg: float | None = number(None, "X", "No single page falls below this nDCG.", 0, 1)
 
 
 class Providers(Group):
-    provider_fairness: Literal["off", "meritocratic", "demographic"] = setting(
+    provider_fairness: Literal["off", "meritocratic", "demographic", "items"] = setting(
         "off",
         "KIND",
-        "Share exposure among providers across queries: off, meritocratic (by their items' merit) "
-        "or demographic (equally).",
+        "Share exposure among providers across queries: off, meritocratic (by their items' merit), "
+        "demographic (equally) or items (each item is its own provider).",
     )
+
+
+class Reading(Group):
+    field: Annotated[tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...], Listed] = setting(
+        (),
+        LIST,
+        "Your name for one of our fields, as in id=objectID or provider=seller. Repeatable.",
+        "OURS=THEIRS",
+        unset="none",
+    )
+    strict_fields: bool = switch(False, "Refuse a message that would otherwise get a warning.")
+
+
+class Details(Group):
+    record_details: bool = switch(False, "Add to each record what audit and explain need.")
 
 
 class Limits(Group):
@@ -126,6 +145,7 @@ class Kafka(Group):
     impressions_topic: str = name("impressions", "Where requests for a ranking arrive.")
     relevance_topic: str = name("relevance", "Where relevance updates arrive.")
     rankings_topic: str = name("rankings", "Where rankings are recorded.")
+    feedback_topic: str = name("feedback", "Where clicks and other actions arrive.")
     dead_letter_topic: str | None = name(None, "Where refused records go.", "<group>-dead-letters")
     partitions: int = whole(12, "N", "For new topics, when no input topic exists yet.", 1, 100_000)
     replication_factor: int | None = whole(None, "N", "For new topics.", 1, 32_767, "the broker's")

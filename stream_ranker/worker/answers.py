@@ -4,8 +4,8 @@ from contextlib import suppress
 from typing import Any
 
 from stream_ranker.engine import Impression, InvalidMessage, Limits, Ranking
-from stream_ranker.engine.messages.framing import key_text, parse_object, unframe
-from stream_ranker.engine.messages.spelling import VOCABULARIES
+from stream_ranker.messages.framing import key_text, parse_object, unframe
+from stream_ranker.messages.spelling import VOCABULARIES
 
 from .inputs.routing import Origin
 

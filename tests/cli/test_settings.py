@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from stream_ranker.cli import main
 from stream_ranker.cli.settings import command
 from stream_ranker.engine import Limits, PlanCache, Policy
-from stream_ranker.engine.policy import DEFAULT_MIN_NDCG
+from stream_ranker.messages.policy import DEFAULT_MIN_NDCG
 from stream_ranker.settings import ALL, GROUPS, Config, groups
 from stream_ranker.settings.sources import load_config
 from tests.support import COMMAND, ROOT

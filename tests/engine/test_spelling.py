@@ -17,8 +17,8 @@ from stream_ranker.engine import (
     decode_impression,
     decode_update,
 )
-from stream_ranker.engine.messages import decoding
-from stream_ranker.engine.messages.typed import TypedDecoder
+from stream_ranker.messages import decoding
+from stream_ranker.messages.typed import TypedDecoder
 from stream_ranker.worker.answers import invalid_answer
 
 ITEMS = [{"id": "a", "relevance": 0.9, "merit": 2, "provider": "p"}, {"id": "b", "score": 0.5}]

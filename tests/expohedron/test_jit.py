@@ -69,6 +69,24 @@ def test_a_changed_callee_or_a_damaged_file_compiles_again(package):
     assert run(package) == "6 loaded"
 
 
+@pytest.mark.parametrize(
+    ("imported", "used"),
+    [
+        ("from far.away import STEP", "STEP"),
+        ("from far import away", "away.STEP"),
+        ("import far.away", "far.away.STEP"),
+        ("from far.away import step", "step()"),
+    ],
+)
+def test_a_change_in_any_other_package_compiles_again(package, imported, used):
+    (far := package.parent / "far").mkdir()
+    source = "from kernels.jit import kernel\nSTEP = {}\n@kernel\ndef step(): return STEP\n"
+    (package / "callee.py").write_text(f"{imported}\n" + CALLEE.format(used))
+    for step, printed in [(1, "2 compiled"), (7, "8 compiled"), (7, "8 loaded")]:
+        (far / "away.py").write_text(source.format(step))
+        assert run(package) == printed
+
+
 @pytest.mark.parametrize("variable", ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"])
 def test_another_folder_holds_the_cache_when_the_package_cannot(package, variable):
     (package / "__pycache__").write_text("a file, so nothing can be written inside")

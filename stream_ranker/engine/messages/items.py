@@ -12,11 +12,10 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
-from stream_ranker.engine.limits import Limits
-from stream_ranker.engine.policy import Vector
-
-from .types import Item, ItemSet
+from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.limits import Limits
+from stream_ranker.messages.types import Item, ItemSet
 
 NO_PROVIDER = ""  # the items that name none count as one provider
 

@@ -6,12 +6,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
-from stream_ranker.engine.limits import Limits
-from stream_ranker.engine.policy import Policy
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.limits import Limits
+from stream_ranker.messages.policy import Policy
+from stream_ranker.messages.types import Impression, RelevanceUpdate
 
 from .items import Columns, read_ids, read_items
-from .types import Impression, RelevanceUpdate
 
 
 class Request(msgspec.Struct, gc=False):

@@ -5,9 +5,10 @@ from typing import get_args
 
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
-from stream_ranker.engine.policy import ScoreTransform, Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.expohedron.jit import kernel
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.policy import ScoreTransform
 
 from .items import Columns
 

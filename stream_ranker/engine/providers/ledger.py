@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_ranker.engine.limits import Limits
-from stream_ranker.engine.policy import DEFAULT_POLICY, Policy, ProviderFairness, Vector
 from stream_ranker.engine.serving.aim import Aim
 from stream_ranker.engine.serving.goal import rules_of
 from stream_ranker.engine.state.records import Candidates
 from stream_ranker.engine.state.store import Table
-from stream_ranker.expohedron.arrays import Indices
+from stream_ranker.expohedron.arrays import Indices, Vector
+from stream_ranker.messages.limits import Limits
+from stream_ranker.messages.policy import DEFAULT_POLICY, Policy, ProviderFairness
 
 from . import segments, tilt
 from .segments import RETIRED

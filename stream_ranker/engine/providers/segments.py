@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason
-from stream_ranker.engine.policy import Vector
 from stream_ranker.engine.state import records
 from stream_ranker.engine.state.records import FLOAT
 from stream_ranker.engine.state.store import Store, Table
+from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.messages.errors import InvalidMessage, Reason
 
 from .tilt import DELIVERED, DESERVED, STORED
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from stream_ranker.engine.policy import Vector
-from stream_ranker.expohedron.arrays import Indices
+from stream_ranker.expohedron.arrays import Indices, Vector
 
 
 class Steering:

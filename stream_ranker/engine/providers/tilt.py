@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from stream_ranker.engine.policy import Vector
 from stream_ranker.engine.serving.goal import EXPOSURE, GAIN, MERITED, POINT, TARGET
-from stream_ranker.expohedron.arrays import Flags, Indices
+from stream_ranker.expohedron.arrays import Flags, Indices, Vector
 from stream_ranker.expohedron.floor import dot, hold_floor
 from stream_ranker.expohedron.jit import kernel
 

@@ -5,12 +5,12 @@ from itertools import chain
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
 from stream_ranker.engine.messages.items import Columns
 from stream_ranker.engine.messages.request import Request
-from stream_ranker.engine.policy import Policy, Vector
 from stream_ranker.engine.state.records import Candidates
-from stream_ranker.expohedron.arrays import Indices
+from stream_ranker.expohedron.arrays import Indices, Vector
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.policy import Policy
 
 from .goal import Rules, rules_of
 

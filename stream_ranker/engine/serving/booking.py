@@ -8,10 +8,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_ranker.engine.policy import Vector
 from stream_ranker.engine.state import records
 from stream_ranker.engine.state.records import OWED, PLANNED
-from stream_ranker.expohedron.arrays import Indices
+from stream_ranker.expohedron.arrays import Indices, Vector
 from stream_ranker.expohedron.jit import kernel
 from stream_ranker.expohedron.page import choose_page
 

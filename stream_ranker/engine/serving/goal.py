@@ -7,17 +7,17 @@ from functools import lru_cache
 import numpy as np
 
 from stream_ranker import expohedron
-from stream_ranker.engine.errors import InvalidMessage
 from stream_ranker.engine.messages.items import Columns
 from stream_ranker.engine.messages.scores import relevance_and_merit
-from stream_ranker.engine.policy import DEFAULT_MIN_NDCG, DEFAULT_POLICY, Policy, Vector
 from stream_ranker.engine.state.records import Candidates
 from stream_ranker.expohedron import path
-from stream_ranker.expohedron.arrays import Indices
+from stream_ranker.expohedron.arrays import Indices, Vector
 from stream_ranker.expohedron.floor import gains, hold_floor
 from stream_ranker.expohedron.jit import kernel
 from stream_ranker.expohedron.sorting import descending
 from stream_ranker.expohedron.target import by_merit
+from stream_ranker.messages.errors import InvalidMessage
+from stream_ranker.messages.policy import DEFAULT_MIN_NDCG, DEFAULT_POLICY, Policy
 
 # The rows of a goal's *terms*: one array, because each argument of a kernel costs a check.
 # Its columns are the items from the most relevant down, and for EXPOSURE the ranks.

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Literal
 
 import msgspec
 
-from stream_ranker.engine.errors import InvalidMessage
-from stream_ranker.engine.limits import Limits
 from stream_ranker.engine.state import records
 from stream_ranker.engine.state.account import read_candidates, read_progress
 from stream_ranker.engine.state.records import Candidates, Progress
 from stream_ranker.engine.state.store import Store
+from stream_ranker.messages.errors import InvalidMessage
+from stream_ranker.messages.limits import Limits
 
 from . import booking, sizes
 from .cache import PlanCache

@@ -6,9 +6,8 @@ from zlib import crc32
 
 import numpy as np
 
-from stream_ranker.engine.policy import Vector
 from stream_ranker.engine.state.records import Candidates, Progress
-from stream_ranker.expohedron.arrays import Indices
+from stream_ranker.expohedron.arrays import Indices, Vector
 
 from . import booking
 from .aim import Aim

@@ -2,10 +2,10 @@
 
 import msgspec
 
-from stream_ranker.engine.errors import InvalidMessage, Reason
-from stream_ranker.engine.limits import Limits
-from stream_ranker.engine.messages.types import Ranking
 from stream_ranker.engine.state.records import FLOAT, ROW_BYTES
+from stream_ranker.messages.errors import InvalidMessage, Reason
+from stream_ranker.messages.limits import Limits
+from stream_ranker.messages.types import Ranking
 
 from .aim import Aim
 

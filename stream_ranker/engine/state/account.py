@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_ranker.engine.policy import Policy
+from stream_ranker.messages.policy import Policy
 
 from . import records
 from .records import FLOAT, Candidates, Progress

@@ -10,10 +10,11 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason
 from stream_ranker.engine.messages.items import Columns
-from stream_ranker.engine.policy import Policy, ScoreTransform, Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.expohedron.jit import kernel
+from stream_ranker.messages.errors import InvalidMessage, Reason
+from stream_ranker.messages.policy import Policy, ScoreTransform
 
 FORMAT = 2
 FLOAT = np.dtype("<f8")

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
-from stream_ranker.engine.limits import DEFAULT_LIMITS, Limits
 from stream_ranker.engine.messages.items import NO_PROVIDER, Columns, read_items
 from stream_ranker.engine.messages.scores import relevance_and_merit
-from stream_ranker.engine.messages.types import RelevanceUpdate
-from stream_ranker.engine.policy import DEFAULT_POLICY, Policy, Vector
+from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.limits import DEFAULT_LIMITS, Limits
+from stream_ranker.messages.policy import DEFAULT_POLICY, Policy
+from stream_ranker.messages.types import RelevanceUpdate
 
 from .records import Candidates
 

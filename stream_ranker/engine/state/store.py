@@ -7,7 +7,7 @@ failed transaction is putting the old ones back.
 from collections.abc import Iterator
 from itertools import chain
 
-from stream_ranker.engine.errors import StateFormatError, quoted
+from stream_ranker.messages.errors import StateFormatError, quoted
 
 from .records import FORMAT, written_at
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, dropwhile
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError
 from stream_ranker.files.text import numbered_lines
+from stream_ranker.messages.errors import quoted
 
 from .headers import REQUIRED, near_misses
 from .layout import SAMPLE_ROWS, Layout, is_remark, recognise, words

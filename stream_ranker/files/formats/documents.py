@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError
+from stream_ranker.messages.errors import quoted
 
 from .parts import Part
 from .scanner import Scanner, TooLong

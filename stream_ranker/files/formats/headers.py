@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError
+from stream_ranker.messages.errors import quoted
 
 from .parts import Notice
 

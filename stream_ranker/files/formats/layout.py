@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError
 from stream_ranker.files.numbers import is_number
+from stream_ranker.messages.errors import quoted
 
 from .headers import REQUIRED, count_required, header_columns, positions
 

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError
 from stream_ranker.files.text import numbered_lines
+from stream_ranker.messages.errors import quoted
 
 from .parts import Row, Table
 

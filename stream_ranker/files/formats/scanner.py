@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError
 from stream_ranker.files.text import undecoded
+from stream_ranker.messages.errors import quoted
 
 _BLANKS = re.compile(r"[\s\ufeff\x1a]*")
 _COMMENTS = ("#", "//", "```")

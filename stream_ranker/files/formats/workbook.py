@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
-from stream_ranker.engine.errors import quoted
 from stream_ranker.files.errors import FileError, RowNumber, needs_extra
 from stream_ranker.files.options import Options
 from stream_ranker.files.streams import CHUNK, check_size
+from stream_ranker.messages.errors import quoted
 
 from .headers import near_misses
 from .layout import SAMPLE_ROWS, Layout, recognise_cells

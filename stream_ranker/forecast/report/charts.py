@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_ranker.engine.policy import Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast.query import CHOSEN, SHUFFLE, SORTING, Outcome
 from stream_ranker.forecast.text import distinct
 

@@ -6,7 +6,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from stream_ranker.engine.policy import Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast.query import Forecast
 from stream_ranker.forecast.traffic import Deployment, serve
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from html import escape
 
-from stream_ranker.engine.errors import printable
+from stream_ranker.messages.errors import printable
 
 
 def safe(text: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_ranker import __version__
 from stream_ranker.engine import Policy
-from stream_ranker.engine.policy import Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast import provider_text, text
 from stream_ranker.forecast.gain import Finding
 from stream_ranker.forecast.providers import ProviderForecast

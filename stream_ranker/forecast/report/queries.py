@@ -3,7 +3,7 @@
 import heapq
 from dataclasses import replace
 
-from stream_ranker.engine.policy import Vector
+from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast import text
 from stream_ranker.forecast.query import CHOSEN, SHUFFLE, SORTING, Forecast
 

@@ -10,8 +10,8 @@ from functools import lru_cache
 from string import ascii_lowercase
 from typing import Any
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
-from stream_ranker.engine.policy import Policy
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.policy import Policy
 
 from .types import Impression, Item, RelevanceUpdate
 

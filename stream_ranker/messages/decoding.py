@@ -8,8 +8,8 @@ from typing import Any
 
 import msgspec
 
-from stream_ranker.engine.errors import InvalidMessage, Reason, quoted
-from stream_ranker.engine.limits import DEFAULT_LIMITS, Limits
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
+from stream_ranker.messages.limits import DEFAULT_LIMITS, Limits
 
 from .framing import RepeatedKeys, is_null, key_text, parse_object, unframe
 from .spelling import respelled

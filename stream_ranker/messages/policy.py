@@ -17,7 +17,7 @@ from .errors import quoted
 
 Fairness = Literal["meritocratic", "demographic"]
 ScoreTransform = Literal["none", "sigmoid", "softmax", "minmax", "clip", "reverse"]
-ProviderFairness = Literal["off", "meritocratic", "demographic"]
+ProviderFairness = Literal["off", "meritocratic", "demographic", "items"]
 Vector = NDArray[np.float64]
 
 TRADE_OFFS = ("min_ndcg", "alpha", "max_unfairness")
@@ -48,6 +48,13 @@ class Policy(
         float | None, Meta(description="Instead: the most useful point with this unfairness.")
     ] = None
     score_transform: Annotated[ScoreTransform | None, Meta(description="Default: 'none'.")] = None
+    max_per_provider: Annotated[
+        int | None, Meta(description="The most items of one provider on a page.")
+    ] = None
+    min_page_ndcg: Annotated[
+        float | None, Meta(description="No single page falls below this nDCG.")
+    ] = None
+    profile: Annotated[str | None, Meta(description="A profile of the rules, by name.")] = None
 
     def __post_init__(self) -> None:
         # A policy is hashed and stored, so what Python callers give becomes plain values.
@@ -100,6 +107,18 @@ class Policy(
 
 
 DEFAULT_POLICY = Policy()
+
+
+class Rulebook(msgspec.Struct, frozen=True, kw_only=True):
+    """A checked rules document, as an engine takes it."""
+
+    default: Policy | None = None
+    profiles: dict[str, Policy] = {}
+    minimum_shares: dict[str, float] = {}
+    paused: bool = False
+
+
+NO_RULES = Rulebook()
 
 
 @lru_cache(maxsize=32)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from stream_ranker.engine.policy import Policy
+from stream_ranker.messages.policy import Policy
 
 Id = str | int
 Number = float | str
@@ -29,6 +29,10 @@ class Item(msgspec.Struct, omit_defaults=True, gc=False):
     provider: Annotated[
         Any,  # checked only where providers count, as other programs have fields of this name
         Meta(description="Its seller, brand, author or other group: a string or an integer."),
+    ] = None
+    groups: Annotated[
+        Any,  # read only where the rules give a minimum share
+        Meta(description="A name or a list of names, for the rules' minimum shares."),
     ] = None
 
 

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from typing import Any
 
-from stream_ranker.engine.errors import InvalidMessage, Reason
+from stream_ranker.messages.errors import InvalidMessage, Reason
 
 _SCHEMA_HEADER = 5  # Confluent: a zero byte, then the schema id
 _NULL_PAYLOAD = re.compile(rb'"payload"\s*:\s*null')
