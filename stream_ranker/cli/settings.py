@@ -12,10 +12,11 @@ import click
 from stream_ranker.errors import SettingError
 from stream_ranker.settings import ALL, Config, groups, parsing
 from stream_ranker.settings.config import settings_of
-from stream_ranker.settings.fields import LIST, PAIRS, SWITCH, Group, Setting
+from stream_ranker.settings.fields import LIST, PAIRS, RENAMES, SWITCH, Group, Setting
 
 if TYPE_CHECKING:  # --help must not wait for these
     from stream_ranker.engine import Limits, Policy
+    from stream_ranker.messages.policy import Rulebook
     from stream_ranker.settings.sources import Origin
 
 Command = Callable[..., None]
@@ -102,14 +103,36 @@ def _option(setting: Setting) -> click.Option:
     if setting.metavar == SWITCH:
         both = f"{setting.flag}/--no-{setting.flag[2:]}"
         return click.Option([both], default=None, help=setting.help)
-    many = setting.metavar in (PAIRS, LIST)
+    many = setting.metavar in (PAIRS, LIST, RENAMES)
     return click.Option([setting.flag], metavar=setting.metavar, multiple=many, help=setting.help)
 
 
 def _text(setting: Setting, typed: Any) -> str | dict[str, str]:
     if setting.metavar == PAIRS:
         return parsing.pairs(typed, setting.flag)
+    if setting.metavar == RENAMES:
+        return parsing.renames(typed, setting.flag)
     return ",".join(typed) if setting.metavar == LIST else str(typed)
+
+
+def _rulebook(_context: click.Context, _option: click.Parameter, path: Path | None) -> "Rulebook":
+    from stream_ranker.messages.policy import NO_RULES
+
+    if path is None:
+        return NO_RULES
+    from stream_ranker.settings.rules import read_rules, text_of
+
+    return read_rules(text_of(path), str(path))
+
+
+# Gives a command the argument `rules`, a checked Rulebook.
+rules_option = click.option(
+    "--rules",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    callback=_rulebook,
+    help="A TOML file of rules: a default policy, profiles and minimum shares.",
+)
 
 
 class _Seconds(click.FloatRange):

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 from pydantic.fields import FieldInfo
 
-SWITCH, PAIRS, LIST = "", "KEY=VALUE", "NAME,..."  # the metavars that change how a flag is given
+# The metavars that change how a flag is given.
+SWITCH, PAIRS, LIST, RENAMES = "", "KEY=VALUE", "NAME,...", "OURS=THEIRS"
 _UNITS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1, "": 1}
 
 
@@ -129,6 +130,13 @@ def _listed(text: object) -> object:
     return text.replace(",", " ").split() if isinstance(text, str) else text
 
 
+def _written_out(renames: object) -> object:
+    """Sources give a mapping, so that they are merged name by name."""
+    if isinstance(renames, dict):
+        return [f"{ours}={theirs}" for ours, theirs in renames.items()]
+    return renames
+
+
 def _word(word: str, meaning: object) -> BeforeValidator:
     return BeforeValidator(lambda text: meaning if str(text).lower() == word else text)
 
@@ -136,4 +144,7 @@ def _word(word: str, meaning: object) -> BeforeValidator:
 Seconds = Annotated[float, BeforeValidator(_seconds)]
 Depth = Annotated[Annotated[int, Field(ge=1, lt=2**31)] | Literal["all"], _word("all", "all")]
 Listed = BeforeValidator(_listed)
+Renames = Annotated[
+    tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...], BeforeValidator(_written_out)
+]
 OrNone = _word("none", None)  # so that a flag can undo what the file sets

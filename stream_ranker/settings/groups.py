@@ -8,10 +8,12 @@ from pydantic import Field
 
 from .fields import (
     LIST,
+    RENAMES,
     Depth,
     Group,
     Listed,
     OrNone,
+    Renames,
     Seconds,
     duration,
     name,
@@ -68,9 +70,9 @@ class Providers(Group):
 
 
 class Reading(Group):
-    field: Annotated[tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...], Listed] = setting(
+    field: Renames = setting(
         (),
-        LIST,
+        RENAMES,
         "Your name for one of our fields, as in id=objectID or provider=seller. Repeatable.",
         "OURS=THEIRS",
         unset="none",

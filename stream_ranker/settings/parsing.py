@@ -11,7 +11,7 @@ from typing import Any
 from stream_ranker.errors import SettingError
 
 from .config import ALL
-from .fields import PAIRS
+from .fields import PAIRS, RENAMES
 
 Layer = dict[str, str | dict[str, str]]
 
@@ -19,6 +19,7 @@ Layer = dict[str, str | dict[str, str]]
 _PROPERTY = r"(?:[a-z][a-z_0-9]*(?:\.[a-z_0-9]+)+|acks|debug|log_level|partitioner|retries)="
 _NEXT_PAIR = re.compile(rf"\n(?=\w+=\S)|\s+(?={_PROPERTY})")
 _UNCLEAR_PAIR = re.compile(rf"[,;]\s*{_PROPERTY}")
+_NEXT_RENAME = re.compile(r"[,\s]+(?=\w+=)")
 
 
 def from_file(path: Path) -> Layer:
@@ -32,7 +33,9 @@ def from_file(path: Path) -> Layer:
             raise SettingError(f"{path}: unknown setting {key!r}{hint}")
         if name in layer:
             raise SettingError(f"{path}: {name} is set twice")
-        if ALL[name].metavar != PAIRS:
+        if ALL[name].metavar == RENAMES:
+            layer[name] = renames(value, f"{name} in {path}")
+        elif ALL[name].metavar != PAIRS:
             if isinstance(value, dict):
                 raise SettingError(f"{path}: {name} takes a value, not a table")
             layer[name] = _text(value)
@@ -66,6 +69,25 @@ def pairs(texts: Iterable[str], origin: str) -> dict[str, str]:
             # What was given may be a secret, so it is not shown.
             raise SettingError(f"{origin} takes KEY=VALUE, such as security.protocol=SASL_SSL")
         found[key.strip()] = value
+    return found
+
+
+def renames(given: object, origin: str) -> dict[str, str]:
+    """From a table, its JSON, or texts of OURS=THEIRS. THEIRS may hold blanks and commas."""
+    if isinstance(given, str) and given.startswith("{"):
+        given = pairs_of_variable(given, origin)
+    if isinstance(given, dict):
+        texts = [f"{ours}={theirs}" for ours, theirs in _flattened(given)]
+    else:
+        listed = given if isinstance(given, list | tuple) else [given]
+        texts = [text for entry in listed for text in _NEXT_RENAME.split(_text(entry)) if text]
+    found: dict[str, str] = {}
+    for text in texts:
+        ours, _, theirs = (part.strip() for part in text.partition("="))
+        if not ours or not theirs or not theirs.isprintable():
+            raise SettingError(f"{origin} takes OURS=THEIRS, as in id=objectID, not {text[:80]!r}")
+        if found.setdefault(ours, theirs) != theirs:
+            raise SettingError(f"{origin} has two names for {ours!r}: {found[ours]!r}, {theirs!r}")
     return found
 
 

@@ -14,7 +14,7 @@ from stream_ranker.errors import SettingError
 
 from . import parsing
 from .config import ALL, GROUPS, Config
-from .fields import PAIRS
+from .fields import PAIRS, RENAMES
 from .groups import TRADE_OFFS
 
 Source = Literal["flag", "environment", "file"]
@@ -42,6 +42,8 @@ class _Variables(EnvSettingsSource):
         if not text or _SERVICE_LINK.match(text):
             return None
         variable = ALL[name].variable
+        if ALL[name].metavar == RENAMES:
+            return parsing.renames(text, variable)
         return parsing.pairs_of_variable(text, variable) if ALL[name].metavar == PAIRS else text
 
 
