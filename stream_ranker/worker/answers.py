@@ -7,7 +7,7 @@ from stream_ranker.engine import Impression, InvalidMessage, Limits, Ranking
 from stream_ranker.messages.framing import key_text, parse_object, unframe
 from stream_ranker.messages.spelling import VOCABULARIES
 
-from .inputs.routing import Origin
+from .input.routing import Origin
 
 
 def default_id(origin: Origin) -> str:

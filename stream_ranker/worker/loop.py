@@ -24,22 +24,22 @@ from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.topics import Layout
 from stream_ranker.metrics import FairnessWatch, Metrics, Snapshot
 
-from .batch import Batch
-from .draft import Draft
-from .forgetting import Forgetting
+from .commit.draft import Draft
+from .commit.pipeline import Pipeline
+from .commit.producer import Aborted, Transactions
 from .formats import Formats
-from .health import JOINING, Health
-from .inputs.intake import Intake
-from .inputs.update_feed import UpdateFeed
-from .monitor import Monitor
-from .ownership.assignment import Assignment
-from .ownership.membership import Membership
-from .ownership.partition import Partition, Phase
-from .ownership.restore import Restorer
-from .pipeline import Pipeline
-from .replies import Replies
-from .scheduler import Scheduler
-from .transaction import Aborted, Transactions
+from .input.intake import Intake
+from .input.update_feed import UpdateFeed
+from .observe.health import JOINING, Health
+from .observe.monitor import Monitor
+from .process.batch import Batch
+from .process.replies import Replies
+from .process.scheduler import Scheduler
+from .state.assignment import Assignment
+from .state.forgetting import Forgetting
+from .state.membership import Membership
+from .state.partition import Partition, Phase
+from .state.restore import Restorer
 
 _IDLE_POLL, _PENDING_POLL, _AWAITED_POLL = 0.05, 0.01, 0.002
 _COMMIT_WAIT = 0.05

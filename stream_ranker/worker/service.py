@@ -18,10 +18,10 @@ from stream_ranker.metrics import Metrics, serve
 from stream_ranker.settings import Config
 
 from .formats import Formats
-from .health import Health, Stopped
 from .loop import Loop
-from .monitor import note_reachable, note_unreachable
-from .stall import Stalled
+from .observe.health import Health, Stopped
+from .observe.monitor import note_reachable, note_unreachable
+from .observe.stall import Stalled
 
 _CLOSE_SECONDS = 5.0
 

@@ -140,13 +140,13 @@ def sabotage(traps, flaw):
     elif flaw == "small-lanes":
         shrink_lanes(traps)
     elif flaw == "trusting":
-        from stream_ranker.worker.transaction import Transactions
+        from stream_ranker.worker.commit.producer import Transactions
 
         Transactions.settle = lambda self: None
 
 
 def shrink_lanes(traps):
-    from stream_ranker.worker.inputs import intake
+    from stream_ranker.worker.input import intake
 
     def pause(self, lanes, real=intake.Intake.pause):
         if any(lane.records for lane in lanes):

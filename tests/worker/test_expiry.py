@@ -7,10 +7,9 @@ import pytest
 from stream_ranker.engine import Engine, Impression
 from stream_ranker.metrics import Metrics
 from stream_ranker.settings import Config
-from stream_ranker.worker import forgetting
-from stream_ranker.worker.health import Health
-from stream_ranker.worker.inputs.lane import Lane
-from stream_ranker.worker.ownership import assignment, partition
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.observe.health import Health
+from stream_ranker.worker.state import assignment, forgetting, partition
 
 
 class Rig:

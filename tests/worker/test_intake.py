@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 from stream_ranker.engine import Limits
 from stream_ranker.worker.decoder import Decoder
-from stream_ranker.worker.inputs import intake
-from stream_ranker.worker.inputs.lane import Lane
-from stream_ranker.worker.inputs.update_feed import UpdateFeed
+from stream_ranker.worker.input import intake
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.input.update_feed import UpdateFeed
 
 VALUE = bytes(10_000)
 

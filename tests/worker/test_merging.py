@@ -16,11 +16,11 @@ from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.topics import Layout
 from stream_ranker.metrics import Metrics
 from stream_ranker.settings import Config
-from stream_ranker.worker.batch import Batch
-from stream_ranker.worker.draft import Draft
+from stream_ranker.worker.commit.draft import Draft
 from stream_ranker.worker.formats import Formats
-from stream_ranker.worker.inputs.lane import Lane
-from stream_ranker.worker.ownership.partition import Partition, Phase
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.process.batch import Batch
+from stream_ranker.worker.state.partition import Partition, Phase
 
 CONFIG, PARTITIONS, NOW = Config(), 3, 1000.0
 FORMATS = Formats(CONFIG, Limits(), Metrics(CONFIG.inputs))

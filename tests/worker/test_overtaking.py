@@ -10,12 +10,12 @@ import pytest
 
 from stream_ranker.engine import Engine, Limits, RelevanceUpdate, read_account
 from stream_ranker.settings import Config
-from stream_ranker.worker.batch import Batch
+from stream_ranker.worker.commit.draft import Draft
 from stream_ranker.worker.decoder import Decoder
-from stream_ranker.worker.draft import Draft
-from stream_ranker.worker.inputs import routing
-from stream_ranker.worker.inputs.lane import Lane
-from stream_ranker.worker.ownership.partition import Partition, Phase
+from stream_ranker.worker.input import routing
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.process.batch import Batch
+from stream_ranker.worker.state.partition import Partition, Phase
 
 OLD, NEW = ({"query_id": "q", "items": {name: 1}} for name in ("old", "new"))
 ASK = {"query_id": "q", "deadline_ms": 10**6}

@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from stream_ranker.worker.pace import Pace
+from stream_ranker.worker.commit.pace import Pace
 
 
 def draft(awaited=True, worked=0.0):

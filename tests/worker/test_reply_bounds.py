@@ -7,8 +7,8 @@ import pytest
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.metrics import Metrics
 from stream_ranker.settings import Config
-from stream_ranker.worker import replies
-from stream_ranker.worker.replies import Address, Replies
+from stream_ranker.worker.process import replies
+from stream_ranker.worker.process.replies import Address, Replies
 from tests.support import free_port
 
 MEGABYTE = bytes(1 << 20)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from stream_ranker.worker import scheduler
+from stream_ranker.worker.process import scheduler
 
 
 class Backlog:

@@ -1,7 +1,7 @@
 """When a worker that commits nothing turns unready, renews its clients, and gives up."""
 
 from stream_ranker.errors import WorkerError
-from stream_ranker.worker.stall import Outlook, Stalled, StallWatch
+from stream_ranker.worker.observe.stall import Outlook, Stalled, StallWatch
 
 
 class Watched:

@@ -1,1 +1,0 @@
-"""From fetched records to the order in which they are handled."""

@@ -1,1 +1,0 @@
-"""The partitions that the group gives this worker, and the restoring of their state."""

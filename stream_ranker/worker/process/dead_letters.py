@@ -1,8 +1,7 @@
 """A refused record, with its cause, cut only if it cannot fit."""
 
 from stream_ranker.engine import InvalidMessage
-
-from .inputs.routing import Headers, Origin, size_of
+from stream_ranker.worker.input.routing import Headers, Origin, size_of
 
 
 def dead_letter(

@@ -7,8 +7,8 @@ from itertools import islice, takewhile
 
 from stream_ranker.engine import Engine
 from stream_ranker.kafka.offsets import Place
-from stream_ranker.worker.inputs.inbox import Inbox
-from stream_ranker.worker.inputs.lane import Lane
+from stream_ranker.worker.input.inbox import Inbox
+from stream_ranker.worker.input.lane import Lane
 
 
 class Phase(Enum):

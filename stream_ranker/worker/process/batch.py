@@ -14,17 +14,17 @@ from stream_ranker.errors import WorkerError
 from stream_ranker.kafka.formats.schemas import SchemaPending
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.settings import Config
+from stream_ranker.worker.answers import default_id, invalid_answer
+from stream_ranker.worker.commit.draft import Draft
+from stream_ranker.worker.formats import Formats
+from stream_ranker.worker.input import overtaking, routing
+from stream_ranker.worker.input.lane import Lane, Record
+from stream_ranker.worker.input.lookahead import Lookahead
+from stream_ranker.worker.input.routing import Headers, Origin
+from stream_ranker.worker.observe.health import Stopped
+from stream_ranker.worker.state.partition import Partition
 
-from .answers import default_id, invalid_answer
 from .dead_letters import dead_letter
-from .draft import Draft
-from .formats import Formats
-from .health import Stopped
-from .inputs import overtaking, routing
-from .inputs.lane import Lane, Record
-from .inputs.lookahead import Lookahead
-from .inputs.routing import Headers, Origin
-from .ownership.partition import Partition
 from .replies import Replies, address_in
 
 _NO_HEADERS: Headers = []

@@ -7,11 +7,11 @@ from confluent_kafka import TopicPartition
 
 from stream_ranker.engine import Checkpoint
 from stream_ranker.metrics import Tally
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.input.routing import Headers, size_of
+from stream_ranker.worker.state.partition import Partition
 
-from .inputs.lane import Lane
-from .inputs.routing import Headers, size_of
-from .ownership.partition import Partition
-from .transaction import Outgoing, Transactions
+from .producer import Outgoing, Transactions
 
 _MAX_BYTES = 24 << 20
 

@@ -8,13 +8,13 @@ from concurrent.futures import Future, wait
 from confluent_kafka import KafkaError
 
 from stream_ranker.settings import Config
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.observe.health import Health
+from stream_ranker.worker.state.assignment import Assignment
 
 from .draft import Draft
-from .health import Health
-from .inputs.lane import Lane
-from .ownership.assignment import Assignment
 from .pace import Pace
-from .transaction import Aborted, Transactions
+from .producer import Aborted, Transactions
 
 # The broker writes a commit's markers after it answers, and librdkafka backs off for 20 ms or
 # more if the next transaction comes before they are done. A short rest is cheaper.

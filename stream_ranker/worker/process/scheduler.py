@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable
 
 from stream_ranker.settings import Config
+from stream_ranker.worker.commit.pipeline import Pipeline
+from stream_ranker.worker.input.intake import Intake
+from stream_ranker.worker.state.assignment import Assignment
+from stream_ranker.worker.state.partition import Partition
 
 from .batch import Batch
-from .inputs.intake import Intake
-from .ownership.assignment import Assignment
-from .ownership.partition import Partition
-from .pipeline import Pipeline
 
 # An impression that arrives during a slice of other work waits for the rest of it.
 _SLICE_SECONDS = 0.025

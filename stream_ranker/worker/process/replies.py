@@ -22,8 +22,7 @@ from stream_ranker.kafka.reply_headers import (
     partition_from,
 )
 from stream_ranker.metrics import Metrics
-
-from .inputs.routing import Headers, size_of
+from stream_ranker.worker.input.routing import Headers, size_of
 
 MAX_WAITING_BYTES = 64 << 20
 # A producer never forgets a topic, and a pattern allows any number of them.

@@ -17,12 +17,12 @@ from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.topics import REPARTITION
 from stream_ranker.metrics import Metrics
 from stream_ranker.worker.decoder import Decoder
-from stream_ranker.worker.health import Health
-from stream_ranker.worker.inputs.lane import Lane
-from stream_ranker.worker.inputs.routing import Kind
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.input.routing import Kind
+from stream_ranker.worker.observe.health import Health
 
 from .partition import Partition
-from .state_reader import Reading, StateReader
+from .reader import Reading, StateReader
 
 _KINDS: tuple[Kind | None, ...] = ("relevance", None, "impression")  # as in Config.inputs
 _PLACEMENT_SAMPLE = 100

@@ -13,9 +13,9 @@ from stream_ranker.kafka.admin import Admin
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of
 from stream_ranker.kafka.group_protocol import check_consumer_protocol
+from stream_ranker.worker.state.assignment import Assignment
 
 from .health import JOINING, STARTING, Health
-from .ownership.assignment import Assignment
 from .stall import Outlook
 
 _INTERVAL_SECONDS = 1.0

@@ -4,12 +4,12 @@ import time
 
 from stream_ranker.engine import Retention
 from stream_ranker.settings import Config
+from stream_ranker.worker.commit.draft import Draft
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.observe.health import Health
 
-from .draft import Draft
-from .health import Health
-from .inputs.lane import Lane
-from .ownership.assignment import Assignment
-from .ownership.partition import Partition
+from .assignment import Assignment
+from .partition import Partition
 
 _LONGEST_GAP_SECONDS = 3.0
 _FAR_BEHIND_SECONDS = 10.0

@@ -1,0 +1,1 @@
+"""Fetching records, decoding each once, and putting them in order."""

@@ -1,0 +1,1 @@
+"""Health, stalls and lag."""

@@ -1,0 +1,1 @@
+"""Records in; rankings, replies and dead letters out."""

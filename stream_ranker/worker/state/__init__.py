@@ -1,0 +1,1 @@
+"""Which partitions this worker owns, their restore, and what all workers share."""
