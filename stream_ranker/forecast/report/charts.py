@@ -5,10 +5,10 @@ import numpy as np
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast.query import CHOSEN, SHUFFLE, SORTING, Outcome
 from stream_ranker.forecast.text import distinct
+from stream_ranker.report.markup import figure
+from stream_ranker.report.svg import Axis, Plot, decades, linear, round_step
 
 from .curves import BINS, IMPRESSIONS, Curves
-from .markup import figure
-from .svg import Axis, Plot, decades, linear, round_step
 
 _ROUNDING = 1e-12
 
@@ -60,7 +60,7 @@ def trade_off(
             plot.dot(*point, "other", name, name.removeprefix("min_ndcg ") if clear else "")
             labelled += [point] * clear
     keys = {"dot plan": CHOSEN, "dot other": "other min_ndcg", "dot sorting": SORTING} | keys
-    return _figure(title, plot, keys, note)
+    return figure(title, plot, keys, note)
 
 
 def shares_chart(
@@ -81,7 +81,7 @@ def shares_chart(
     plot.steps(edges, by_sorting, "sorting")
     plot.steps(edges, target, "target")
     keys = {"area plan": CHOSEN, "target": "target", "sorting": SORTING}
-    return _figure(name, plot, keys, note)
+    return figure(name, plot, keys, note)
 
 
 def _drift(drift: Vector, scope: str) -> str:
@@ -104,7 +104,7 @@ def _drift(drift: Vector, scope: str) -> str:
     plot.line(IMPRESSIONS, sampled, "sampling")
     plot.line(IMPRESSIONS, balanced, "plan")
     keys = {"plan": "as served", "sampling": "sampling"}
-    return _figure("Drift over time", plot, keys, note + scope)
+    return figure("Drift over time", plot, keys, note + scope)
 
 
 def _spread(spread: Vector, outcome: Outcome) -> str:
@@ -116,8 +116,4 @@ def _spread(spread: Vector, outcome: Outcome) -> str:
         start, stop = index * width / BINS, (index + 1) * width / BINS
         plot.bar(start, stop, shares[index], f"{start:g} to {stop:g}: {shares[index]:.2%}")
     note = f"What single users get. Mean: {outcome.ndcg:.3f}. Worst 1%: {outcome.worst_ndcg:.3f}."
-    return _figure("nDCG per impression", plot, {"area plan": CHOSEN}, note)
-
-
-def _figure(title: str, plot: Plot, keys: dict[str, str], note: str) -> str:
-    return figure(title, plot.svg(f"{title}. {note}"), keys, note)
+    return figure("nDCG per impression", plot, {"area plan": CHOSEN}, note)

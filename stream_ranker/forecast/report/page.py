@@ -1,13 +1,10 @@
 """Putting the page together."""
 
-import re
 from collections.abc import Iterable
 from html import escape
-from importlib.resources import files
 
 import numpy as np
 
-from stream_ranker import __version__
 from stream_ranker.engine import Policy
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast import provider_text, text
@@ -16,10 +13,10 @@ from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
 from stream_ranker.forecast.summary import Summary
 from stream_ranker.forecast.text import counted
+from stream_ranker.report.markup import callout, document, safe, table
 
 from .charts import charts
 from .curves import Curves, curves_of, drift_of
-from .markup import safe, table
 from .providers import provider_section
 from .queries import Costliest, query_body, query_list
 from .sample import sample_pages
@@ -71,7 +68,6 @@ class Report:
         warnings: Iterable[str] = (),
         providers: ProviderForecast | None = None,
     ) -> str:
-        style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
         means, judged = summary.outcomes.rows(), summary.judged.rows()
         headline = text.verdict(means) if means else "There are no items to rank."
         lead = f'<p class="lead">{escape(text.judged_verdict(judged))}</p>' if judged else ""
@@ -87,33 +83,15 @@ class Report:
                 "",
                 meanings | _PROVIDER_TERMS,
             )
-        callouts = [_callout("Warning", f"{warning}.") for warning in warnings]
+        callouts = [callout("Warning", f"{warning}.") for warning in warnings]
         if finding:
-            callouts.append(_callout(finding.level, finding.problem, finding.cure))
-        terms = "".join(
-            f"<dt>{term}</dt><dd>{escape(meaning)}</dd>" for term, meaning in meanings.items()
-        )
-        return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Plan for {safe(self._file)}</title>
-<style>{style}</style>
-</head>
-<body>
-<header>
-<p class="quiet">Plan for <bdi>{safe(self._file)}</bdi>: {counted(summary.queries, "query")},
-{counted(summary.items, "item")}</p>
+            callouts.append(callout(finding.level, finding.problem, finding.cure))
+        header = f"""<p class="quiet">Plan for <bdi>{safe(self._file)}</bdi>:
+{counted(summary.queries, "query")}, {counted(summary.items, "item")}</p>
 <h1>{escape(headline)}</h1>{lead}
 <p class="quiet">{safe(text.describe(with_defaults(self._policy)))}</p>
-{"".join(callouts)}</header>
-<main>{main}</main>
-<footer><h2>Terms</h2><dl>{terms}</dl><p class="quiet">stream-ranker {__version__}</p></footer>
-</body>
-</html>
-"""
+{"".join(callouts)}"""
+        return document(f"Plan for {self._file}", header, main, meanings)
 
     def _items(self, summary: Summary) -> str:
         forecasts = self._costliest.forecasts()
@@ -159,11 +137,3 @@ class Report:
             sample_pages(costliest),
         ]
         return "".join(parts)
-
-
-def _callout(level: str, problem: str, cure: str = "") -> str:
-    cure = re.sub(r"--[\w-]+( [\w.]+)?", r"<code>\g<0></code>", escape(cure))
-    return (
-        f'<div class="finding {level.lower()}" role="note">'
-        f"<p><b>{level}:</b> {safe(problem)}</p>{cure and f'<p>{cure}</p>'}</div>"
-    )

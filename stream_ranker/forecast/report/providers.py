@@ -6,10 +6,10 @@ from stream_ranker.forecast import provider_text
 from stream_ranker.forecast.providers import OFF, ProviderForecast
 from stream_ranker.forecast.query import ALTERNATIVES, CHOSEN, SORTING
 from stream_ranker.forecast.text import counted
+from stream_ranker.report.markup import table
+from stream_ranker.report.svg import Plot, linear
 
 from .charts import shares_chart, trade_off
-from .markup import table
-from .svg import Plot, linear
 
 _LISTED, _DRAWN = 200, 40
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast import text
 from stream_ranker.forecast.query import CHOSEN, SHUFFLE, SORTING, Forecast
+from stream_ranker.report.markup import safe, table
 
 from .charts import charts
 from .curves import curves_of, own_front
-from .markup import safe, table
 from .sample import sample_pages
 
 _LISTED_QUERIES = 200

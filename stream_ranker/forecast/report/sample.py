@@ -2,8 +2,7 @@
 
 from stream_ranker.forecast.query import Forecast
 from stream_ranker.forecast.text import score_formatter
-
-from .markup import safe
+from stream_ranker.report.markup import safe
 
 _RANKS = 10
 
