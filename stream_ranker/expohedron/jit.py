@@ -2,6 +2,8 @@
 
 Numba's own cache does not suit a service. It fails at import when no folder is writable, ignores
 a cache in a read-only install, and keeps a kernel whose callee in another file has changed.
+
+Compiling takes far longer than a small job does, so such a job may ask for `interpreting`.
 """
 
 import contextlib
@@ -12,6 +14,7 @@ import logging
 import os
 import pickle
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,19 +23,25 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, compiler, config, serialize
+from numba.core.dispatcher import OmittedArg
 
-__all__ = ["kernel"]
+from . import interpreter
+
+__all__ = ["interpreting", "kernel", "stop_interpreting"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LIBRARIES = ("math", "numpy")
+_INTERPRETED_SECONDS = 5.0  # a job that outlasts this is not small after all
 
 # Untyped on purpose: these are Numba's internals, and a failure in them only costs a compilation.
 _numba: Any = numba
 _config: Any = config
 _CompileResult: Any = compiler.CompileResult
 _dumps: Any = serialize.dumps
+
+_seconds_left = 0.0  # for interpreting
 
 
 def kernel(function: Function) -> Function:
@@ -43,7 +52,57 @@ def kernel(function: Function) -> Function:
     """
     dispatcher = _numba.njit(**_OPTIONS)(function)
     dispatcher._cache = _KernelCache(function)
+    # Numba asks this for something to call, but only while it has no machine code that fits.
+    dispatcher._compile_for_args = _Fallback(function, dispatcher._compile_for_args)
     return cast(Function, dispatcher)
+
+
+@contextlib.contextmanager
+def interpreting(seconds: float = _INTERPRETED_SECONDS) -> Iterator[None]:
+    """Run the kernels that are not in the cache as Python, until they have taken `seconds`.
+
+    The results are the same, some hundred times slower. It holds for all threads. A call is never
+    cut short, so call `stop_interpreting` before a large one.
+    """
+    global _seconds_left
+    _seconds_left = seconds
+    try:
+        yield
+    finally:
+        stop_interpreting()
+
+
+def stop_interpreting() -> None:
+    """Compile from now on."""
+    global _seconds_left
+    _seconds_left = 0.0
+
+
+class _NotCached(Exception):
+    """Stops Numba before it compiles a kernel that is to be interpreted."""
+
+
+class _Fallback:
+    """Finds what to call for a kernel that has no machine code yet."""
+
+    def __init__(self, function: Callable[..., Any], load_or_compile: Callable[..., Any]) -> None:
+        self._function, self._load_or_compile = function, load_or_compile
+        self._is_missing = False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not (self._is_missing and _seconds_left > 0):
+            with contextlib.suppress(_NotCached):
+                return self._load_or_compile(*arguments)
+            self._is_missing = True
+        return self._interpret
+
+    def _interpret(self, *arguments: Any) -> Any:
+        global _seconds_left
+        given = [each.value if isinstance(each, OmittedArg) else each for each in arguments]
+        start = time.thread_time()
+        result = interpreter.call(self._function, *given)
+        _seconds_left -= time.thread_time() - start
+        return result
 
 
 class _KernelCache(caching.NullCache):
@@ -55,12 +114,14 @@ class _KernelCache(caching.NullCache):
         self._folders = _cache_folders(Path(inspect.getfile(function)))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         for folder in self._folders:
             # A missing, unreadable or damaged file is a miss.
             with contextlib.suppress(Exception):
                 stored = (folder / self._file_name(sig, target_context)).read_bytes()
+                target_context.refresh()
                 return _CompileResult._rebuild(target_context, *pickle.loads(stored))
+        if _seconds_left > 0:
+            raise _NotCached
         _announce()
         return None
 

@@ -1,16 +1,18 @@
 """The kernel cache, through real processes that import a small copy of the package."""
 
+import math
 import os
 import shutil
 import subprocess
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from numba.core import event
 
 import stream_ranker.expohedron as ex
-from stream_ranker.expohedron import jit
+from stream_ranker.expohedron import interpreter, jit
 
 CALLEE = "from kernels.jit import kernel\n@kernel\ndef base(): return {}\n"
 CALLER = """
@@ -38,6 +40,7 @@ def package(tmp_path):
     folder = tmp_path / "kernels"
     folder.mkdir()
     shutil.copy(jit.__file__, folder)
+    shutil.copy(interpreter.__file__, folder)
     (folder / "callee.py").write_text(CALLEE.format(1))
     (folder / "caller.py").write_text(CALLER)
     return folder
@@ -94,6 +97,49 @@ def test_another_folder_holds_the_cache_when_the_package_cannot(package, variabl
     assert run(package, **elsewhere) == "2 compiled"
     assert run(package, **elsewhere) == "2 loaded"
     assert list(package.parent.glob("elsewhere/**/*.nbc"))
+
+
+SMALL_JOB = """
+from kernels import caller, jit
+with jit.interpreting({}):
+    print(caller.answer(), caller.answer(), len(caller.answer.signatures), end=" ")
+"""
+
+
+def test_a_small_job_is_interpreted_only_while_there_is_no_cache_and_time_is_left(package):
+    assert run(package, SMALL_JOB.format(60)) == "2 2 0 2 compiled"
+    assert run(package, SMALL_JOB.format(60)) == "2 2 1 2 loaded"
+    shutil.rmtree(package / "__pycache__")
+    assert run(package, SMALL_JOB.format(1e-9)) == "2 2 1 2 compiled"
+
+
+class Columns(NamedTuple):
+    hashes: np.ndarray
+    values: np.ndarray
+
+
+@jit.kernel
+def mixed(value):
+    return (value ^ (value >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+@jit.kernel
+def edges(columns, x, n):
+    columns.hashes[0] = mixed(columns.hashes[0])
+    ratio = x
+    ratio /= n
+    results = (ratio, 1 / x, n / n, math.exp(x), math.log(x), math.sqrt(x), x**2, x**0.5)
+    for at, result in enumerate(results):
+        columns.values[at] = result
+    return columns.values[0], columns.hashes[0], columns.values[0] > 0
+
+
+@pytest.mark.parametrize("x", [0.0, -1.0, 0.3, 1000.0, 1e200])
+@pytest.mark.parametrize("n", [0, 3])
+def test_interpreted_arithmetic_is_that_of_compiled_code(x, n):
+    ours, theirs = (Columns(np.array([2**63 + 5], np.uint64), np.zeros(8)) for _ in range(2))
+    assert repr(interpreter.call(edges.py_func, ours, x, n)) == repr(edges(theirs, x, n))
+    np.testing.assert_array_equal(ours.values, theirs.values)
 
 
 def read_only(values):
