@@ -85,7 +85,30 @@ def test_the_limit_is_exact_and_spares_plain_text():
 
 ITEMS = [[{"id": i, "score": s} for i, s in items.items()] for items in EXPECTED.values()]
 MAPS = pa.array([list(i.items()) for i in EXPECTED.values()], pa.map_(pa.string(), pa.float64()))
+NANOSECONDS = pa.array([1, 2**62 + 1], pa.timestamp("ns", "Europe/Oslo"))
+TIMES = {
+    "at": NANOSECONDS,
+    "history": pa.ListArray.from_arrays([0, 1, 2], pa.StructArray.from_arrays([NANOSECONDS], "t")),
+    "by": pa.MapArray.from_arrays([0, 1, 2], ["a", "b"], pa.array([1, 3], pa.duration("ns"))),
+    "until": pa.array([2**31 - 1, -(2**31)], pa.date32()),
+}
+
+
+def encoded(encoding):
+    columns = {"query": encoding, "item": encoding, "score": "BYTE_STREAM_SPLIT"}
+    return as_parquet(COLUMNS, use_dictionary=False, column_encoding=columns)
+
+
 SAME = {
+    "delta": lambda: encoded("DELTA_BYTE_ARRAY"),
+    "delta lengths": lambda: encoded("DELTA_LENGTH_BYTE_ARRAY"),
+    "times that Python lacks": lambda: as_parquet({"qid": list(EXPECTED), "docs": ITEMS} | TIMES),
+    "binary ids in lists": lambda: as_parquet(
+        {
+            "qid": [query.encode() for query in EXPECTED],
+            "docs": [[item | {"id": item["id"].encode()} for item in items] for items in ITEMS],
+        }
+    ),
     "parquet": lambda: as_parquet(COLUMNS),
     "row groups": lambda: as_parquet(COLUMNS, row_group_size=1, compression="zstd"),
     "other types": lambda: as_parquet(
@@ -110,8 +133,14 @@ SAME = {
 
 @pytest.mark.parametrize("make", SAME.values(), ids=SAME)
 def test_typed_tables_read_like_text(make):
-    assert read(make()) == read(Pipe(make(), 999)) == EXPECTED
-    assert contents(make()).warnings == []
+    found = contents(make())
+    assert (scores(found.queries), found.warnings) == (EXPECTED, [])
+
+
+def test_typed_tables_come_from_a_pipe_or_a_path(tmp_path):
+    for data in (as_parquet(COLUMNS), as_workbook(a=CELLS)):
+        (path := tmp_path / "scores").write_bytes(data)
+        assert read(Pipe(data, 999)) == read(path) == EXPECTED
 
 
 def test_a_stored_number_has_no_decimal_mark_to_guess():
@@ -155,6 +184,13 @@ FAULTS = {
     ),
     "found no score column among 'query', 'item'": lambda: as_parquet({"query": [1], "item": [1]}),
     "cannot be read as Parquet": lambda: as_parquet(COLUMNS)[:-9],
+    # A column is marked as required, against its statistics. That aborts pyarrow 27.
+    "cannot be read as Parquet: ": lambda: as_parquet(COLUMNS).replace(
+        b"%\x02\x18\x05query", b"%\x00\x18\x05query"
+    ),
+    "cannot be read as Parquet: .*CRC": lambda: as_parquet(
+        COLUMNS, write_page_checksum=True, compression="none"
+    ).replace(b"007", b"008", 1),
     r"row 6: .*'007' is repeated \(first on row 3\)": lambda: as_workbook(
         a=[[], HEADER, *CELLS, CELLS[0]]
     ),
@@ -184,6 +220,13 @@ def test_the_limit_holds_for_what_parquet_and_excel_compress():
     for data in (constant, as_workbook(a=[["q", str(n) * 9_000, 1] for n in range(20)])):
         with pytest.raises(FileError, match="unpacks to more than 100,000 bytes"):
             contents(data, max_unpacked_bytes=100_000)
+
+
+def test_the_limit_holds_for_text_that_parquet_stores_as_differences():
+    columns = {"query": ["q" * 200] * 1_000, "item": list(map(str, range(1_000)))}
+    delta = {"use_dictionary": False, "column_encoding": {"query": "DELTA_BYTE_ARRAY"}}
+    with pytest.raises(FileError, match="unpacks to more than 100,000 bytes"):
+        contents(as_parquet(columns | {"score": [1] * 1_000}, **delta), max_unpacked_bytes=100_000)
 
 
 def test_a_large_parquet_column_that_is_not_read_does_not_count():
