@@ -1,27 +1,25 @@
 """What a query is optimized for."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
-from itertools import pairwise
-from typing import Annotated, Literal, get_args
+import math
+from functools import lru_cache
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
 
 import msgspec
-import numpy as np
 from msgspec import Meta
 from msgspec.structs import force_setattr
-from numpy.typing import NDArray
-
-from stream_ranker import expohedron
 
 from .errors import quoted
+
+if TYPE_CHECKING:
+    from stream_ranker.expohedron.arrays import Vector
 
 Fairness = Literal["meritocratic", "demographic"]
 ScoreTransform = Literal["none", "sigmoid", "softmax", "minmax", "clip", "reverse"]
 ProviderFairness = Literal["off", "meritocratic", "demographic", "items"]
-Vector = NDArray[np.float64]
 
 TRADE_OFFS = ("min_ndcg", "alpha", "max_unfairness")
 DEFAULT_MIN_NDCG = 0.95
+MAX_GROUPS = 60  # with a minimum share; an item's groups are the bits of one integer
 _MAX_WEIGHTS = 10_000
 
 
@@ -32,7 +30,9 @@ class Policy(
 
     exposure: Annotated[
         str | tuple[float, ...] | None,
-        Meta(description="'dcg' (the default), 'rbp:0.8', or measured weights: '1,0.62,0.4'."),
+        Meta(
+            description="'dcg' (the default), 'rbp:0.8', or a weight for each place: '1,0.62,0.4'."
+        ),
     ] = None
     depth: Annotated[
         int | Literal["all"] | None, Meta(description="The page size. Default: 'all'.")
@@ -59,7 +59,8 @@ class Policy(
     def __post_init__(self) -> None:
         # A policy is hashed and stored, so what Python callers give becomes plain values.
         for name in self.__struct_fields__:
-            if isinstance(value := getattr(self, name), np.generic):
+            value = getattr(self, name)
+            if getattr(value, "shape", None) == ():  # a NumPy scalar
                 force_setattr(self, name, value.item())
         if not isinstance(self.exposure, str | None):
             force_setattr(self, "exposure", tuple(map(float, self.exposure)))
@@ -73,15 +74,22 @@ class Policy(
             if (value := getattr(self, name)) not in (None, *get_args(kind)):
                 choices = ", ".join(get_args(kind))
                 raise ValueError(f"{name} must be one of {choices}, not {quoted(value)}")
+        cap = self.max_per_provider
+        if cap is not None and not (type(cap) is int and 1 <= cap < 2**31):
+            raise ValueError(f"max_per_provider must be a count from 1, not {quoted(cap)}")
+        if not isinstance(self.profile, str | None):
+            raise ValueError(f"profile must be a name, not {quoted(self.profile)}")
         chosen = [name for name in TRADE_OFFS if getattr(self, name) is not None]
         if len(chosen) > 1:
             raise ValueError(f"{' and '.join(chosen)} each choose the trade-off: give only one")
-        for name in chosen:
+        for name in (*chosen, "min_page_ndcg"):
             value = getattr(self, name)
+            if value is None:
+                continue
             if type(value) not in (int, float):
                 raise ValueError(f"{name} must be a number, not {quoted(value)}")
             if name == "max_unfairness":
-                if not 0 <= value < np.inf:
+                if not 0 <= value < math.inf:
                     raise ValueError(f"{name} must be a finite number from 0, not {value}")
             elif not 0 <= value <= 1:
                 raise ValueError(f"{name} must be from 0 to 1, not {value}")
@@ -99,11 +107,21 @@ class Policy(
         """How many of `count` items a ranking holds."""
         return min(self.depth, count) if isinstance(self.depth, int) else count
 
-    def exposure_per_rank(self, count: int) -> Vector:
-        """The exposure of each of `count` ranks, with zeros past the page."""
+    def exposure_per_rank(self, count: int) -> "Vector":
+        """The exposure of each of `count` places, with zeros past the page. On a grid it rises."""
+        import numpy as np  # here, so that a client can check a policy without it
+
+        from stream_ranker import expohedron
+
+        model, size = _exposure_model(self.exposure or "dcg"), self.page_size(count)
         if count == 0:
             return np.zeros(0)
-        return _exposure_model(self.exposure or "dcg")(n=count, depth=self.page_size(count))
+        if model is None:
+            return expohedron.dcg(count, size)
+        if isinstance(model, float):
+            return expohedron.rbp(count, model, size)
+        weights = model[:size]
+        return np.append(weights, np.zeros(count - len(weights)))
 
 
 DEFAULT_POLICY = Policy()
@@ -122,12 +140,13 @@ NO_RULES = Rulebook()
 
 
 @lru_cache(maxsize=32)
-def _exposure_model(name: str | tuple[float, ...]) -> Callable[..., Vector]:
+def _exposure_model(name: str | tuple[float, ...]) -> tuple[float, ...] | float | None:
+    """The measured weights, the persistence of RBP, or None for DCG."""
     if isinstance(name, tuple):
         return _measured(name)
     kind, _, parameter = name.strip().lower().partition(":")
     if (kind, parameter) == ("dcg", ""):
-        return expohedron.dcg
+        return None
     try:
         listed = parameter if kind == "rbp" else name
         numbers = tuple(float(part) for part in listed.split(",", _MAX_WEIGHTS + 1))
@@ -140,19 +159,16 @@ def _exposure_model(name: str | tuple[float, ...]) -> Callable[..., Vector]:
         return _measured(numbers)
     if len(numbers) != 1 or not 0 < numbers[0] < 1:
         raise ValueError(f"exposure 'rbp:P' needs P between 0 and 1, not {quoted(parameter)}")
-    return partial(expohedron.rbp, persistence=numbers[0])
+    return numbers[0]
 
 
-def _measured(weights: tuple[float, ...]) -> Callable[..., Vector]:
+def _measured(weights: tuple[float, ...]) -> tuple[float, ...]:
     if not 0 < len(weights) <= _MAX_WEIGHTS:
         raise ValueError(f"exposure needs from 1 to {_MAX_WEIGHTS} weights")
     # The ledger sums and squares these, so their scale must stay far from the float range.
     if not 1e-12 <= weights[0] <= 1e12:
         raise ValueError(f"exposure of rank 1 must be from 1e-12 to 1e12, not {weights[0]}")
-    for rank, (above, below) in enumerate(pairwise(weights), start=2):
-        if not 0 <= below <= above:
-            raise ValueError(
-                f"exposure weights must not be negative or rise: rank {rank} has {below} "
-                f"after {above}"
-            )
-    return partial(expohedron.measured, np.array(weights, dtype=np.float64))
+    for rank, weight in enumerate(weights, start=1):
+        if not 0 <= weight <= 1e12:
+            raise ValueError(f"exposure weights must be from 0 to 1e12: rank {rank} has {weight}")
+    return weights
