@@ -21,6 +21,10 @@ TOMBSTONE_SECONDS = 1_800
 _ROOMY = {"max.message.bytes": str(4 << 20)}
 # The open segment is never compacted, so its size is what a restore may have to read in vain.
 _COMPACT = {"segment.bytes": str(64 << 20), "delete.retention.ms": str(TOMBSTONE_SECONDS * 1000)}
+# Every worker reads the market whole when it starts, and heartbeats never stop.
+_MARKET = {"segment.bytes": str(16 << 20), "segment.ms": "600000", "delete.retention.ms": "600000"}
+# Nobody waits that long for a reply.
+_BRIEF = {"retention.ms": "600000", "segment.ms": "600000"}
 _REFUSED_SETTING = (
     KafkaError.INVALID_CONFIG,
     KafkaError.POLICY_VIOLATION,
@@ -36,9 +40,12 @@ _REFUSALS = (
 
 def create(admin: AdminClient, config: Config, topics: Iterable[str], partitions: int) -> None:
     """Another worker may get there first. Raises KafkaException where trying again may help."""
+    # A user's topic may have had one of these names before there were feeds.
+    feeds = {config.market_topic, config.control_topic} - {*config.inputs, *config.outputs}
+    compacted = {config.state_topic, *feeds}
 
     def ask(topic: str, tuning: dict[str, str]) -> Future[None]:
-        policy = {"cleanup.policy": "compact" if topic == config.state_topic else "delete"}
+        policy = {"cleanup.policy": "compact" if topic in compacted else "delete"}
         new = NewTopic(topic, partitions, config.replication_factor or -1, config=policy | tuning)
         return admin.create_topics([new], request_timeout=3 * REQUEST_SECONDS)[topic]
 
@@ -61,8 +68,13 @@ def create(admin: AdminClient, config: Config, topics: Iterable[str], partitions
 
 def _tunings(config: Config, topic: str) -> list[dict[str, str]]:
     """The settings that only tune a topic, best first. Managed services refuse some."""
-    roomy = dict.fromkeys((config.reroute_topic, config.dead_letters), _ROOMY)
-    best = _ROOMY | _COMPACT if topic == config.state_topic else roomy.get(topic, {})
+    best = {
+        config.market_topic: _ROOMY | _MARKET,
+        config.state_topic: _ROOMY | _COMPACT,
+        config.replies_topic: _BRIEF,
+        config.reroute_topic: _ROOMY,
+        config.dead_letters: _ROOMY,
+    }.get(topic, {})
     counts = range(len(best), -1, -1)
     return [dict(kept) for count in counts for kept in combinations(best.items(), count)]
 

@@ -7,6 +7,11 @@ from stream_ranker.settings import Config
 
 Properties = dict[str, object]
 
+# Ends a member's client.id, where the others see it when they describe the group.
+READS_FORMAT_3 = "+state3"
+# What a feed changes of `reader`. A record ends the wait at once, however long that is.
+FEED: Properties = {"fetch.wait.max.ms": 100, "fetch.min.bytes": 1}
+
 _CONSUMER_FIXED: Properties = {
     "enable.auto.commit": "false",
     "enable.auto.offset.store": "false",
@@ -126,7 +131,8 @@ def common(config: Config, defaults: Properties | None = None) -> Properties:
         "reconnect.backoff.max.ms": 2_000,
         # A broker that falls silent says nothing of its successors, so others must be asked.
         "topic.metadata.refresh.interval.ms": 10_000,
-        "metadata.max.age.ms": 900_000,  # or it would shrink with that interval
+        # Or it would shrink with that interval. Event Hubs wants it under four minutes.
+        "metadata.max.age.ms": 180_000,
         **(defaults or {}),
         **given,
     }
@@ -153,6 +159,8 @@ def member(config: Config) -> Properties:
     given = {key: config.kafka[key] for key in _MEMBERSHIP if key in config.kafka}
     chosen = given.pop("group.protocol", config.group_protocol)
     membership: Properties = {"group.protocol": chosen.strip().lower()}
+    if "client.id" not in config.kafka:  # quotas may be keyed on the user's
+        membership["client.id"] = f"{common(config)['client.id']}{READS_FORMAT_3}"
     if config.static_membership:
         membership["group.instance.id"] = config.instance_id
     # Only `range` keeps partition N of every input on one member.
@@ -200,6 +208,16 @@ def requests(config: Config) -> Properties:
 def replies(config: Config) -> Properties:
     """The record of a reply is elsewhere, so it waits for no replica."""
     return requests(config) | {"acks": 1}
+
+
+def acknowledged(config: Config, seconds: float) -> Properties:
+    """For a few records that must arrive in order. Idempotence needs an ACL on older brokers."""
+    return requests(config) | {
+        "acks": "all",
+        "max.in.flight.requests.per.connection": 1,
+        "message.timeout.ms": int(seconds * 1000),
+        "enable.sparse.connections": "true",
+    }
 
 
 def listener(config: Config) -> Properties:

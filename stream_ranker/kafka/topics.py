@@ -1,5 +1,6 @@
 """Creating the topics that are missing, and refusing those that would lose or split state."""
 
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -65,6 +66,25 @@ def partitions_of(admin: AdminClient, topics: Iterable[str]) -> dict[str, list[P
             raise_if_permanent(found.error, f"describe the topic {topic}")
             raise KafkaException(found.error)
     return known
+
+
+def await_leader(admin: AdminClient, topic: str) -> None:
+    """A topic that was just made takes a moment to show. Raises KafkaException."""
+    deadline = time.monotonic() + REQUEST_SECONDS
+    while not any(found.leader >= 0 for found in partitions_of(admin, [topic]).get(topic, [])):
+        if time.monotonic() > deadline:
+            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE))
+        time.sleep(0.02)
+
+
+def is_compacted(admin: AdminClient, topic: str) -> bool | None:
+    """Whether retention deletes nothing from it. None where the brokers will not say."""
+    resource = ConfigResource(ResourceType.TOPIC, topic)
+    try:
+        entries = admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)[resource]
+        return bool(entries.result()["cleanup.policy"].value == "compact")
+    except KafkaException:
+        return None
 
 
 def topic_ids(admin: AdminClient, topics: list[str]) -> dict[str, str]:

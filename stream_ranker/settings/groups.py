@@ -4,7 +4,7 @@ import socket
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from .fields import (
     LIST,
@@ -182,6 +182,12 @@ class Worker(Group):
     )
     hand_over: bool = switch(
         False, "A static member gives its partitions to the others when it is told to stop."
+    )
+    state_format: Annotated[Literal["auto", "2"], BeforeValidator(str)] = setting(
+        "auto",
+        "FORMAT",
+        "auto writes the newest state format once every worker of the group reads it; 2 keeps a "
+        "rollback possible.",
     )
     commit_interval_ms: int = whole(1000, "MS", "The longest a transaction is filled.", 1, 5_000)
     metrics_host: str = setting(

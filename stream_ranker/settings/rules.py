@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
@@ -20,15 +20,12 @@ from pydantic import (
 
 from stream_ranker.errors import SettingError
 from stream_ranker.messages.errors import printable, quoted
+from stream_ranker.messages.policy import MAX_GROUPS, Policy, Rulebook
 
 from . import groups
 from .config import ALL
 
-if TYPE_CHECKING:
-    from stream_ranker.messages.policy import Policy, Rulebook
-
 MAX_BYTES = 256 << 10  # a version must fit one Kafka record, also when escaped
-MAX_GROUPS = 64  # each labels a metric, and has a price that every page consults
 
 
 def _joined(weights: object) -> object:
@@ -47,9 +44,7 @@ class PolicyTable(groups.Policy):
         self.policy()
         return self
 
-    def policy(self) -> "Policy":
-        from stream_ranker.messages.policy import Policy
-
+    def policy(self) -> Policy:
         return Policy(**self.model_dump(exclude_unset=True))
 
 
@@ -71,9 +66,7 @@ class Rules(BaseModel):
             raise ValueError(f"at most {MAX_GROUPS} groups can have a share, not {len(shares)}")
         return shares
 
-    def rulebook(self) -> "Rulebook":
-        from stream_ranker.messages.policy import Rulebook
-
+    def rulebook(self) -> Rulebook:
         has_default = self.default and self.default.model_fields_set
         return Rulebook(
             default=self.default.policy() if self.default and has_default else None,
@@ -82,7 +75,7 @@ class Rules(BaseModel):
         )
 
 
-def read_rules(document: str | bytes, name: str = "the rules") -> "Rulebook":
+def read_rules(document: str | bytes, name: str = "the rules") -> Rulebook:
     """Raises SettingError, which begins with `name` and names every key that is wrong."""
     try:
         tables = tomllib.loads(_text(document, name))

@@ -16,7 +16,7 @@ from stream_ranker.kafka import offsets, permissions, topics
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.settings import Config
-from stream_ranker.worker.ownership.state_reader import Reading, StateReader
+from stream_ranker.worker.state.reader import Reading, StateReader
 
 
 def look_up(config: Config, query_id: str) -> Account | None:

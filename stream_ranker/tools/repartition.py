@@ -13,9 +13,9 @@ from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of, fatal
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.settings import Config
-from stream_ranker.worker.health import Health
-from stream_ranker.worker.ownership.state_reader import Reading, StateReader
-from stream_ranker.worker.transaction import Aborted, Transactions
+from stream_ranker.worker.commit.producer import Aborted, Transactions
+from stream_ranker.worker.observe.health import Health
+from stream_ranker.worker.state.reader import Reading, StateReader
 
 _QUERIES_PER_TRANSACTION = 500
 

@@ -18,7 +18,7 @@ from tests.kafka.traffic import Traffic
 STALLING = """
 import os, sys, time
 from stream_ranker.cli import main
-from stream_ranker.worker.inputs.intake import Intake
+from stream_ranker.worker.input.intake import Intake
 
 def fetch(*args, flag=sys.argv.pop(1), real=Intake.fetch, **kwargs):
     while os.path.exists(flag):

@@ -1,0 +1,312 @@
+"""Telling the other workers what this one's partitions owe, and hearing what theirs do.
+
+    <partition>/<key>   a record of that partition's part of the market, which only engines read
+    worker/<instance>   a heartbeat, which lists the parts that this worker keeps up to date
+
+It only steers, so it needs no transaction: whatever is lost is mended by sending a part whole.
+"""
+
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from confluent_kafka import KafkaError, KafkaException, Producer
+from prometheus_client import CollectorRegistry
+
+from stream_ranker import log
+from stream_ranker.engine import Engine, InvalidMessage, Steering
+from stream_ranker.kafka import properties
+from stream_ranker.kafka.clients import Clients
+from stream_ranker.kafka.control import HEARTBEAT_PREFIX, Heartbeat
+from stream_ranker.kafka.errors import raise_if_permanent
+from stream_ranker.kafka.feed import Feed
+from stream_ranker.metrics.market import RESULTS, MarketMetrics, MarketStatus
+from stream_ranker.worker.input.routing import headers_of
+
+from .control import ControlFeed
+
+Record = tuple[bytes, bytes | None]
+
+_BEAT_SECONDS = 0.5
+_REVIEW_SECONDS = 0.25  # between decisions on which parts count
+_ALONE_SECONDS = 10.0  # without hearing its own heartbeat, before a worker stops trusting the topic
+_STALE_SECONDS = 60.0  # of a part; longer than a dead worker keeps its partitions
+_DEPARTED_SECONDS = 600.0  # before a dead worker's heartbeat is deleted
+_TAKE_SECONDS = 0.002  # of one turn of the loop, so that a burst of news delays no reply
+_MOST_UNSENT = 10_000  # batches; a feed that is stuck must not fill the memory
+_OWNER_HEADER = "owner"
+
+
+class Mirror:
+    """The topic as compaction would leave it, and what the loop has yet to take from it."""
+
+    def __init__(self) -> None:
+        self.heard_at: dict[int, float] = {}  # by part; seconds since the epoch
+        self.workers: dict[bytes, float] = {}  # the same, by heartbeat key
+        self.news: OrderedDict[tuple[int, bytes], tuple[str, bytes | None]] = OrderedDict()
+        self._parts: dict[int, dict[bytes, tuple[str, bytes]]] = {}
+        self._lock = threading.Lock()
+
+    def put(self, part: int, owner: str, key: bytes, value: bytes | None) -> None:
+        with self._lock:
+            records = self._parts.setdefault(part, {})
+            # Taken out first, so that both stay in the order of the topic.
+            records.pop(key, None)
+            self.news.pop((part, key), None)
+            if value is not None:
+                records[key] = (owner, value)
+            self.news[part, key] = (owner, value)
+
+    def keys(self) -> dict[int, list[bytes]]:
+        with self._lock:
+            return {part: list(records) for part, records in self._parts.items()}
+
+    def replay(self, part: int) -> None:
+        """Make all of a part news again."""
+        with self._lock:
+            for key, record in self._parts.get(part, {}).items():
+                self.news.pop((part, key), None)
+                self.news[part, key] = record
+
+    def next_news(self) -> tuple[int, str, bytes, bytes | None] | None:
+        with self._lock:
+            if not self.news:
+                return None
+            (part, key), (owner, value) = self.news.popitem(last=False)
+            return part, owner, key, value
+
+
+class MarketFeed(Feed):
+    """`exchange` and `publish` are for the loop's thread, and never wait for Kafka."""
+
+    feature = "market"
+    without = "this worker steers providers and minimum shares alone"
+    needs = ("read", "write")
+
+    def __init__(self, clients: Clients, control: ControlFeed, registry: CollectorRegistry) -> None:
+        super().__init__(clients, clients.config.market_topic)
+        self._control = control
+        self._name = clients.config.instance_id
+        self._beat_key = HEARTBEAT_PREFIX + self._name.encode()
+        self._counts = dict.fromkeys(RESULTS, 0)
+        self._started_at = time.time()
+
+        # The loop's.
+        self._steering: Steering | None = None
+        self._engines: Mapping[int, Engine] = {}
+        self._partitions = 0
+        self._counted: set[int] = set()  # the parts whose records reach the steering
+        self._steered_by: Mirror | None = None
+        self._reviewed_at = 0.0
+        self._alone = False
+
+        # The feed's.
+        self._reading = self._mirror = Mirror()  # one and the same once it has been read to the end
+        self._producer: Producer | None = None
+        self._failure: KafkaError | None = None
+        self._echo_at = self._beat_at = 0.0
+        self._beat: Heartbeat | None = None
+        self._sent: dict[int, set[bytes]] = {}  # the keys of each part that was sent whole
+
+        # Between them.
+        self._live = False
+        self._unsent: deque[tuple[int, Sequence[Record], bool]] = deque()
+        self._to_send_whole: set[int] = set()
+        registry.register(MarketMetrics(self._status))
+
+    def exchange(self, steering: Steering, engines: Mapping[int, Engine], partitions: int) -> None:
+        """Bring the steering up to date. `engines` are those that serve, by partition."""
+        now = time.monotonic()
+        if steering is not self._steering:
+            self._steering, self._engines, self._counted = steering, {}, set()
+            self._reviewed_at = 0.0
+        if engines != self._engines or now - self._reviewed_at >= _REVIEW_SECONDS:
+            self._reviewed_at, self._partitions = now, partitions
+            released = self._engines.keys() - engines.keys()
+            self._follow_ownership(engines)
+            self._choose_parts(steering, released)
+        if self._steered_by and self._steered_by.news:
+            self._take_news(steering, self._steered_by, until=now + _TAKE_SECONDS)
+
+    def publish(self, part: int, records: Sequence[Record]) -> None:
+        """Pass on what a committed batch changed."""
+        if not records or not self._live:
+            return
+        if len(self._unsent) < _MOST_UNSENT:
+            self._unsent.append((part, records, False))
+        else:
+            self._to_send_whole.add(part)
+
+    def _follow_ownership(self, engines: Mapping[int, Engine]) -> None:
+        before, self._engines = self._engines, dict(engines)
+        for part, engine in engines.items():
+            if engine is not before.get(part):
+                self._to_send_whole.add(part)
+            if part in self._to_send_whole and self._live and len(self._unsent) < _MOST_UNSENT:
+                self._to_send_whole.discard(part)
+                self._unsent.append((part, engine.market_records(), True))
+
+    def _choose_parts(self, steering: Steering, released: set[int]) -> None:
+        mirror, now = self._mirror, time.time()
+        self._note_alone(self.off or now - (self._echo_at or self._started_at) > _ALONE_SECONDS)
+        # Its own parts too: a worker steers by what has changed since the topic showed them.
+        stale = {part for part in self._others() if self._age(part, now) > _STALE_SECONDS}
+        wanted = set() if self._alone else set(range(self._partitions)) - stale
+        kept = self._counted & wanted if mirror is self._steered_by else set()
+        for part in (self._counted | wanted | released) - kept:
+            steering.drop(part)
+        for part in wanted - kept:
+            mirror.replay(part)
+        self._counted, self._steered_by = wanted, mirror
+
+    def _take_news(self, steering: Steering, mirror: Mirror, until: float) -> None:
+        while news := mirror.next_news():
+            if news[0] in self._counted:
+                try:
+                    steering.take(*news)
+                except ValueError as error:
+                    self._note_unreadable(str(error))
+            if time.monotonic() > until:
+                break
+
+    def _note_alone(self, alone: bool) -> None:
+        if alone and not self._alone and not self.off:
+            log.warning("the market topic is slow or unreadable, so this worker steers alone")
+        elif self._alone and not alone:
+            log.info("steering with the other workers again")
+        self._alone = alone
+
+    def _note_unreadable(self, cause: str) -> None:
+        self._counts["unreadable"] += 1
+        if log.due("market record"):
+            log.warning("passing over a record of the market topic", cause=cause)
+
+    def _others(self) -> list[int]:
+        engines = self._engines
+        return [part for part in range(self._partitions) if part not in engines]
+
+    def _age(self, part: int, now: float) -> float:
+        return max(now - self._mirror.heard_at.get(part, self._started_at), 0.0)
+
+    def _status(self) -> MarketStatus:
+        now = time.time()
+        age = max((self._age(part, now) for part in self._others()), default=0.0)
+        off = {feed.feature: feed.off for feed in (self._control, self)}
+        return MarketStatus(age, self._alone, self._counts, off)
+
+    def _begin(self) -> None:
+        self._reading = Mirror()
+        self._reading.heard_at = dict(self._mirror.heard_at)
+        self._failure, self._sent = None, {}
+        given = properties.acknowledged(self._clients.config, _ALONE_SECONDS)
+        self._producer = self._clients.producer(given)
+
+    def _take(self, record: Any) -> None:
+        self._counts["read"] += 1
+        key: bytes = record.key() or b""
+        try:
+            if key.startswith(HEARTBEAT_PREFIX):
+                self._take_heartbeat(key, record.value(), record.timestamp()[1] / 1000)
+                return
+            number, slash, key = key.partition(b"/")
+            if not (slash and number.isdigit() and len(number) < 10):
+                raise ValueError("its key is not known")
+            owner = (dict(headers_of(record)).get(_OWNER_HEADER) or b"").decode()
+        except (ValueError, RecursionError, InvalidMessage) as error:
+            self._note_unreadable(str(error))
+            return
+        self._reading.put(int(number), owner, key, record.value())
+        if owner != self._name and int(number) in self._engines:
+            self._to_send_whole.add(int(number))  # a former owner's late word must not stand
+
+    def _take_heartbeat(self, key: bytes, value: bytes | None, written_at: float) -> None:
+        mirror = self._reading
+        if value is None:
+            mirror.workers.pop(key, None)
+            return
+        beat = msgspec.json.decode(value, type=Heartbeat)
+        # By the writer's clock, so that a slow topic shows, but never ahead of ours.
+        mirror.workers[key] = heard_at = min(written_at, time.time())
+        for part in beat.parts:
+            mirror.heard_at[part] = max(heard_at, mirror.heard_at.get(part, 0.0))
+        if key == self._beat_key and self._live:
+            self._echo_at = heard_at
+
+    def _turn(self) -> None:
+        if not self._live:
+            self._unsent.clear()
+            self._mirror, self._live = self._reading, True
+            self._to_send_whole.update(self._engines)
+        while self._unsent:
+            self._send_part(*self._unsent.popleft())
+        self._send_heartbeat()
+        if self._producer is not None:
+            self._producer.poll(0)
+        if self._failure:
+            raise_if_permanent(self._failure, f"write to the topic {self._topic}")
+            raise KafkaException(self._failure)
+
+    def _end(self) -> None:
+        was_live, self._live = self._live, False
+        if self._producer is not None:
+            with suppress(KafkaException):
+                if was_live and self._closing.is_set():
+                    self._send(self._beat_key, None)
+                    self._producer.flush(_BEAT_SECONDS)
+                self._producer.purge(blocking=False)
+                self._producer.poll(0)
+        self._producer = None
+
+    def _send_part(self, part: int, records: Sequence[Record], whole: bool) -> None:
+        if whole:
+            # The mirror lacks what is still on its way to the topic.
+            known = {*self._mirror.keys().get(part, ()), *self._sent.get(part, ())}
+            left_over = known - {key for key, _ in records}
+            records = [*records, *((key, None) for key in sorted(left_over))]
+            self._sent[part] = set()
+        sent = self._sent.get(part, set())
+        for key, value in records:
+            (sent.discard if value is None else sent.add)(key)
+            self._send(b"%d/%b" % (part, key), value)
+
+    def _send_heartbeat(self) -> None:
+        now, rules = time.monotonic(), self._control.in_force
+        loop_turns = now - self._reviewed_at < _ALONE_SECONDS
+        parts = sorted(self._sent.keys() & self._engines.keys()) if loop_turns else []
+        version = None if self._control.off else rules.version
+        beat = Heartbeat(parts, version, rules.book.paused, rules.digest)
+        if beat == self._beat and now - self._beat_at < _BEAT_SECONDS:
+            return
+        self._beat, self._beat_at = beat, now
+        self._send(self._beat_key, msgspec.json.encode(beat))
+        if 0 in parts:  # one worker is enough
+            self._delete_leftovers()
+
+    def _delete_leftovers(self) -> None:
+        """The parts of partitions that no longer exist, and the heartbeats of dead workers."""
+        for part, keys in self._mirror.keys().items():
+            if part >= self._partitions and keys:
+                self._send_part(part, [(key, None) for key in keys], whole=False)
+        for key, heard_at in list(self._mirror.workers.items()):
+            if time.time() - heard_at > _DEPARTED_SECONDS:
+                del self._mirror.workers[key]
+                self._send(key, None)
+
+    def _send(self, key: bytes, value: bytes | None) -> None:
+        if self._producer is None or self._failure:
+            return
+        headers: list[tuple[str, Any]] = [(_OWNER_HEADER, self._name.encode())]
+        try:
+            self._producer.produce(
+                self._topic, value, key, 0, on_delivery=self._on_delivery, headers=headers
+            )
+        except BufferError:
+            self._on_delivery(KafkaError(KafkaError._QUEUE_FULL), None)
+
+    def _on_delivery(self, error: KafkaError | None, _record: object) -> None:
+        self._counts["failed" if error else "sent"] += 1
+        self._failure = self._failure or error
