@@ -31,7 +31,7 @@ class Policy(
     exposure: Annotated[
         str | tuple[float, ...] | None,
         Meta(
-            description="'dcg' (the default), 'rbp:0.8', or a weight for each place: '1,0.62,0.4'."
+            description="'dcg' (the default), 'rbp:0.8', or weights by place: '1,0.62,0.4'."
         ),
     ] = None
     depth: Annotated[
