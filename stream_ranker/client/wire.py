@@ -1,25 +1,23 @@
 """Requests to bytes, and bytes to replies. Nothing else in the client knows the format."""
 
-import time
+import math
+import sys
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
 import msgspec
 
-from stream_ranker.kafka import formats
-from stream_ranker.kafka.formats import wire
-from stream_ranker.kafka.formats.errors import RegistryUnavailable
-from stream_ranker.kafka.formats.plain import Reader, Writer, number
-from stream_ranker.kafka.formats.published import Format
-from stream_ranker.kafka.formats.schemas import SchemaPending, Schemas
-from stream_ranker.kafka.formats.shaping import shaped
+from stream_ranker import log
+from stream_ranker.messages import Format, Limits, Reader, Schemas, connect, fields_of, read_record
+from stream_ranker.messages.errors import RegistryRefusal, RegistryUnavailable
+from stream_ranker.messages.formats.published import Write
+from stream_ranker.messages.formats.shaping import shaped
 from stream_ranker.settings import Config
 
 from .messages import Status
 
-_MISS_SECONDS = 1.0  # for so long, replies of an unknown schema fail without another request
-_POLL_SECONDS = 0.002
+_NO_LIMITS = Limits(max_items=sys.maxsize, max_message_bytes=sys.maxsize, max_id_bytes=1 << 30)
 
 
 class Reply(msgspec.Struct, gc=False):
@@ -54,6 +52,10 @@ class Codec:
         """What `encode` gave, in the topic's format. Raises TypeError or ValueError."""
         return request
 
+    def warning(self, request: bytes) -> str | None:
+        """What `for_topic` passed over, of which the worker therefore cannot warn."""
+        return None
+
     def decode(self, value: bytes) -> Reply:
         """Runs on the listener's thread, and only for a reply that is awaited."""
         if value.startswith(b"\0"):
@@ -71,46 +73,54 @@ class RegistryCodec(Codec):
         """Raises SettingError."""
         super().__init__()
         self._config, self._form = config, form
-        self._registry = formats.connect(url, config.schema_registry)
-        self._schemas = Schemas(self._registry, lambda _: None)
-        self._write: Writer | None = None
+        fields = fields_of(config.field)
+        self._reader = Reader(_NO_LIMITS, fields, config.strict_fields)
+        self._registry = connect(url, config.schema_registry, fields)
+        self._schemas = Schemas(self._registry)
+        self._write: Write | None = None
+        self._has_every_field = True
 
     def prepare(self) -> None:
         config, form = self._config, self._form
         if form != "json" and self._write is None:
-            subject = f"{config.impressions_topic}-value"
-            self._write = self._registry.writer(
-                subject, "impression", form, config.register_schemas
-            )
+            self._write = self._find_writer(f"{config.impressions_topic}-value")
         if not self._schemas.known and (form, config.rankings_format) != ("json", "json"):
             # Or the first reply would spend its caller's time on its schema.
             with suppress(RegistryUnavailable, ValueError):
                 if tag := self._registry.newest_tag(f"{config.rankings_topic}-value"):
-                    self._reader(tag)
+                    self._schemas.wait_for(tag)
 
     def for_topic(self, request: bytes) -> bytes:
         if self._write is None:
             return request
-        return self._write(shaped("impression", msgspec.json.decode(request), self._form))
+        impression = self._reader.impression(request)[0]
+        return self._write(shaped(impression, self._form, self._has_every_field))
+
+    def warning(self, request: bytes) -> str | None:
+        if self._write is None:
+            return None
+        with suppress(ValueError):
+            return "; ".join(notice.text for notice in self._reader.impression(request)[1]) or None
+        return None
 
     def decode(self, value: bytes) -> Reply:
-        if (tag := wire.tag_of(value)) is None:
+        if value.startswith(b"{"):
             return super().decode(value)
-        fields: dict[str, Any] = self._reader(tag)(value, len(tag), True)
-        return msgspec.convert(fields, Reply)
+        return msgspec.convert(read_record(value, self._schemas), Reply)
 
     def close(self) -> None:
         self._schemas.close()
 
-    def _reader(self, tag: wire.Tag) -> Reader:
-        seen = max(time.monotonic() - _MISS_SECONDS, 0)
-        while True:
-            try:
-                return self._schemas.reader(tag, seen)
-            except SchemaPending:
-                if why := self._schemas.why_waiting():
-                    raise RegistryUnavailable(why) from None
-                time.sleep(_POLL_SECONDS)
+    def _find_writer(self, subject: str) -> Write:
+        """An earlier release's schema serves where the newer one may not be registered."""
+        find, register = self._registry.writer, self._config.register_schemas
+        try:
+            return find(subject, "impression", self._form, register, True)
+        except RegistryRefusal as refusal:
+            write = find(subject, "impression", self._form, register, False)
+            self._has_every_field = False
+            log.warning("groups and the newer policy keys cannot be sent", cause=str(refusal))
+            return write
 
 
 def _spelled_out(value: Any) -> Any:
@@ -118,7 +128,7 @@ def _spelled_out(value: Any) -> Any:
         return {key: _spelled_out(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_spelled_out(entry) for entry in value]
-    return number(value) if isinstance(value, float) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _plain(value: Any) -> Any:

@@ -1,157 +1,319 @@
-"""Bytes to messages. Every function returns a message or raises `InvalidMessage`.
+"""Bytes to messages, in one way for Kafka, files and the client."""
 
-Plain, valid JSON in our spelling takes one typed pass. Anything else is read again by the patient
-parser, which unwraps it, respells its fields, or says what is wrong with it.
-"""
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, TypeVar
 
-from typing import Any
+from .checking import Checker, M, as_object, missing
+from .envelopes import key_content, opened
+from .errors import InvalidMessage, Reason, Undecodable, UnknownSchema, quoted
+from .formats.schemas import Schemas
+from .framing import KEY_HEADER, VALUE_HEADER, Headers, parse, schema_id, split_tag
+from .limits import DEFAULT_LIMITS, Limits
+from .names import Vocabularies
+from .notices import Concern, Notice
+from .typed import TypedDecoder, glance
+from .types import STATUSES, Impression, RelevanceUpdate
+from .values import choice, from_text, scalar
 
-import msgspec
+Notices = tuple[Notice, ...]
+Event = TypeVar("Event", bound=Impression | RelevanceUpdate)
 
-from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
-from stream_ranker.messages.limits import DEFAULT_LIMITS, Limits
-
-from .framing import RepeatedKeys, is_null, key_text, parse_object, unframe
-from .spelling import respelled
-from .typed import M, TypedDecoder
-from .types import Impression, Item, RelevanceUpdate
-
-_NO_TEXT = msgspec.Raw(b"")
-_IMPRESSIONS, _UPDATES = TypedDecoder(Impression), TypedDecoder(RelevanceUpdate)
-
-
-class _Mappings(msgspec.Struct, gc=False):
-    """The text of the fields in which a repeated key would go unnoticed."""
-
-    items: msgspec.Raw = _NO_TEXT
-    candidates: msgspec.Raw = _NO_TEXT
-    pinned: msgspec.Raw = _NO_TEXT
+_MOST_NOTICES = 8
+_KEY_NAMES = ("id", "qid", "key", "rowkey")  # of a structured key's only field
+_LOOKS_STRUCTURED = re.compile(r'\{.*\}|".*"|Struct\{.*\}', re.DOTALL)
+_BRACE = ord("{")
 
 
-_decode_mappings = msgspec.json.Decoder(_Mappings).decode
-_decode_values = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+class Reader:
+    """Gives a message with valid string ids, and warnings for what was passed over.
+
+    `fields` maps our names to the user's, and `strict` turns warnings into refusals. The methods
+    raise InvalidMessage. They never block: where a schema has still to be fetched for a record
+    that was in hand at the monotonic time `seen_at`, they raise SchemaPending. Any thread may
+    call them.
+    """
+
+    def __init__(
+        self,
+        limits: Limits = DEFAULT_LIMITS,
+        fields: Mapping[str, str] | None = None,
+        strict: bool = False,
+        schemas: Schemas | None = None,
+    ) -> None:
+        self.limits, self.fields, self.strict = limits, dict(fields or {}), strict
+        self._schemas, self._most_bytes = schemas, limits.max_message_bytes
+        self._names = Vocabularies(self.fields)
+        self._impressions = TypedDecoder(Impression, self._names, limits)
+        self._updates = TypedDecoder(RelevanceUpdate, self._names, limits)
+
+    def impression(
+        self,
+        value: bytes | None,
+        key: bytes | None = None,
+        headers: Headers = (),
+        seen_at: float = 0.0,
+    ) -> tuple[Impression, Notices]:
+        if value is None:
+            cause = "an impression cannot be null: send at least {}"
+            raise InvalidMessage(Reason.INVALID_JSON, cause)
+        found = None
+        if 0 < len(value) <= self._most_bytes and value[0] == _BRACE:
+            found = self._impressions.decode(value)
+            if found and type(found.query_id) is str and type(found.impression_id) is not int:
+                return found, ()
+        return self._read(self._impressions, found, value, key, headers, seen_at)
+
+    def update(
+        self,
+        value: bytes | None,
+        key: bytes | None = None,
+        headers: Headers = (),
+        seen_at: float = 0.0,
+    ) -> tuple[RelevanceUpdate, Notices]:
+        """A tombstone comes back with `mode="delete"`."""
+        found = None
+        if value is None:
+            found = RelevanceUpdate(mode="delete")
+        elif 0 < len(value) <= self._most_bytes and value[0] == _BRACE:
+            found = _if_whole(self._updates.decode(value))
+        return self._read(self._updates, found, value or b"", key, headers, seen_at)
+
+    def event(self, line: bytes) -> tuple[Impression | RelevanceUpdate, Notices]:
+        """A message that says which it is under `"type"`."""
+        name = self.fields.get("type", "type")
+        if name == "type" and len(line) <= self._most_bytes:
+            found = self._impressions.decode(line, "impression")
+            if found and type(found.query_id) is str and type(found.impression_id) is not int:
+                return found, ()
+            update = _if_whole(self._updates.decode(line, "relevance"))
+            if update and update.query_id is not None:
+                return self._finished(update, [], None)
+        given = as_object(opened(parse(self._bounded(line))))
+        spelled = (scalar(given.get(each)) for each in (name, "type", "TYPE", "Type"))
+        kind = next(filter(None, spelled), None)
+        if kind == "impression":
+            return self.impression(line)
+        if kind == "relevance":
+            return self.update(line)
+        given_as = f"not {quoted(kind)}" if isinstance(kind, str) else "as a string"
+        cause = f"type must be 'relevance' or 'impression', {given_as}"
+        raise InvalidMessage(Reason.INVALID_FIELD, cause)
+
+    def impression_from(self, document: Any) -> tuple[Impression, Notices]:
+        """From plain data."""
+        return self._finished(*self._checked(self._impressions, document), document)
+
+    def update_from(self, document: Any) -> tuple[RelevanceUpdate, Notices]:
+        """From plain data."""
+        return self._finished(*self._checked(self._updates, document), document)
+
+    def glance(
+        self,
+        value: bytes | None,
+        key: bytes | None = None,
+        headers: Headers = (),
+        seen_at: float = 0.0,
+    ) -> Impression | None:
+        """An impression's ids and deadline alone, if that is cheap and it carries no update."""
+        if not value or len(value) > self._most_bytes or value[0] != _BRACE:
+            return None
+        found = glance(self._impressions, value)
+        if found is None or (found.query_id is None and self._is_encoded(key, headers)):
+            return None
+        with suppress(InvalidMessage):
+            return self._finished(found, [], None, key)[0]
+        return None
+
+    def ids(
+        self, value: bytes | None, key: bytes | None = None, headers: Headers = ()
+    ) -> tuple[str, str]:
+        """The query's and the impression's id, or "" for one that cannot be read. Never raises."""
+        found: dict[str, Any] = {}
+        with suppress(Exception):
+            given = opened(self._plain("value", value or b"", headers, None))
+            names = self._names.of[Impression].names_in(given, [])
+            found = {field: scalar(given[name]) for field, name in names.items()}
+        with suppress(Exception):
+            if "query_id" not in found:
+                found["query_id"] = self._id_in(key, headers, None)
+        return self._usable(found.get("query_id")), self._usable(found.get("impression_id"))
+
+    def _usable(self, given: Any) -> str:
+        with suppress(ValueError):
+            return self.limits.checked_id(given, "id") if type(given) in (str, int) else ""
+        return ""
+
+    def _read(
+        self,
+        decoder: TypedDecoder[M],
+        found: M | None,
+        value: bytes,
+        key: bytes | None,
+        headers: Headers,
+        seen_at: float,
+    ) -> tuple[M, Notices]:
+        """`found` is what the typed pass gave."""
+        document, notices = None, list[Notice]()
+        if found is None or (found.query_id is None and key is None and value):
+            document = self._plain("value", value, headers, seen_at, decoder is self._updates)
+            found, notices = self._checked(decoder, document)
+            if value[:1] == b"{" and not value.isascii():
+                _check_text(found, value)
+        return self._finished(found, notices, document, key, headers, seen_at)
+
+    def _checked(self, decoder: TypedDecoder[M], document: Any) -> tuple[M, list[Notice]]:
+        document = opened(document)
+        if document is None and decoder is self._updates:
+            return decoder.model(mode="delete"), []
+        found = _if_whole(decoder.convert(as_object(document)))
+        if found is not None:
+            return found, []
+        checker = Checker(self._names, self.limits)
+        found = checker.message(document, decoder.model)
+        if not checker.notices:
+            decoder.learn(document)
+        return found, checker.notices
+
+    def _finished(
+        self,
+        message: M,
+        notices: list[Notice],
+        document: Any,
+        key: bytes | None = None,
+        headers: Headers = (),
+        seen_at: float = 0.0,
+    ) -> tuple[M, Notices]:
+        query_id = message.query_id
+        if query_id is None:
+            query_id = self._id_in(key, headers, seen_at)
+            if query_id is None:
+                names = opened(document) or ()
+                finding = "query_id is missing or empty"
+                raise missing(finding, "query_id", names, Reason.INVALID_FIELD)
+            if message.mode == "delete" and _LOOKS_STRUCTURED.fullmatch(str(query_id)):
+                text = (
+                    f"the whole key {quoted(query_id)} was taken as the query to delete: write "
+                    "keys as plain text, or name their field with --field query_id=NAME"
+                )
+                notices.append(Notice(Concern.ODD_KEY, text))
+        message.query_id = self.limits.checked_id(query_id, "query_id")
+        if isinstance(message, Impression) and message.impression_id is not None:
+            given = message.impression_id
+            checked = None if given == "" else self.limits.checked_id(given, "impression_id")
+            message.impression_id = checked
+        if notices and self.strict:
+            raise InvalidMessage(Reason.INVALID_FIELD, notices[0].text)
+        return message, tuple(dict.fromkeys(notices))[:_MOST_NOTICES] if notices else ()
+
+    def _id_in(self, key: bytes | None, headers: Headers, seen_at: float | None) -> Any:
+        """The query that a key names: it is an id, or a record with a `query_id` or of one field."""
+        if key is None:
+            return None
+        if self._is_encoded(key, headers):
+            content, text = self._plain("key", key, headers, seen_at), None
+        else:
+            content, text = key_content(key)
+        if isinstance(content, dict):
+            name = self._names.of[RelevanceUpdate].names_in(content, []).get("query_id")
+            if name is None and len(content) == 1:
+                # Text may be a query's id in its own right, such as a search's filter in JSON.
+                name = next((n for n in content if not text or n.lower() in _KEY_NAMES), None)
+            if name is None and text is None:
+                raise missing("the key has no query_id", "query_id", content, Reason.INVALID_FIELD)
+            content = text if name is None else content[name]
+        content = scalar(content)
+        if type(content) not in (str, int) and text is None:
+            cause = f"query_id is missing, and the record's key holds {quoted(content)}"
+            raise InvalidMessage(Reason.INVALID_FIELD, cause)
+        return content if type(content) in (str, int) else text
+
+    def _is_encoded(self, key: bytes | None, headers: Headers) -> bool:
+        if key is None or self._schemas is None:
+            return False
+        return split_tag(key, headers, KEY_HEADER) != (None, key)
+
+    def _plain(
+        self, part: str, data: bytes, headers: Headers, seen_at: float | None, empties: bool = False
+    ) -> Any:
+        """A key's or a value's plain data. Without `seen_at` the registry is not asked."""
+        self._bounded(data)
+        if self._schemas is None:
+            return parse(data)
+        tag, body = split_tag(data, headers, KEY_HEADER if part == "key" else VALUE_HEADER)
+        if tag is None:
+            return parse(body)
+        try:
+            known = self._schemas.known
+            read = known[tag] if seen_at is None or tag in known else self._schemas.get(tag, seen_at)
+            return read(body, empties)
+        except UnknownSchema as error:
+            cause = f"the {part}'s schema is unknown: {error}"
+            raise InvalidMessage(Reason.UNKNOWN_SCHEMA, cause) from None
+        except Undecodable as error:
+            cause = f"the {part} cannot be decoded with schema {schema_id(tag)}: {error}"
+            raise InvalidMessage(Reason.UNDECODABLE, cause) from None
+
+    def _bounded(self, data: bytes) -> bytes:
+        if len(data) > self._most_bytes:
+            cause = f"the message exceeds max_message_bytes ({self._most_bytes})"
+            raise InvalidMessage(Reason.LIMIT_EXCEEDED, cause)
+        return data
+
+
+def _if_whole(message: Event | None) -> Event | None:
+    """An update without items may have them under another name, which its refusal should list."""
+    if isinstance(message, RelevanceUpdate) and message.items is None and message.mode is None:
+        return None
+    return message
+
+
+def _check_text(message: Impression | RelevanceUpdate, data: bytes) -> None:
+    """Bytes that are not UTF-8 matter only in the fields that were read."""
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        if re.search(r"\\udc[89a-f]", repr(message)):
+            cause = f"not UTF-8 text at byte {error.start}"
+            raise InvalidMessage(Reason.INVALID_JSON, cause) from None
+
+
+def read_record(value: bytes, schemas: Schemas | None = None) -> dict[str, Any]:
+    """A ranking's or any other record's plain data, as its JSON has it. Waits for the registry.
+
+    Raises ValueError, or RegistryUnavailable.
+    """
+    tag, body = split_tag(value) if schemas else (None, value)
+    if schemas is None or tag is None:
+        return as_object(opened(parse(body)))
+    fields = as_object(opened(schemas.wait_for(tag)(body, True)))
+    if "status" in fields:
+        fields["status"] = choice(fields["status"], STATUSES)
+    details = from_text(fields.pop("details", None))
+    return fields | {"details": details} if details else fields
+
+
+@lru_cache(maxsize=16)
+def _reader(limits: Limits) -> Reader:
+    return Reader(limits)
 
 
 def decode_impression(
     value: bytes | None, key: bytes | None = None, limits: Limits = DEFAULT_LIMITS
 ) -> Impression:
     """Read a record of the impressions topic. Its `query_id` comes back as a valid string."""
-    if value is None:
-        raise InvalidMessage(Reason.INVALID_JSON, "an impression cannot be null: send at least {}")
-    # Most traffic is a few dozen bytes with string ids, which no limit can concern.
-    size = len(value)
-    if size <= limits.max_id_bytes and size <= limits.max_message_bytes:
-        try:
-            flat = _IMPRESSIONS.read_flat(value)
-        except (ValueError, RecursionError):
-            pass
-        else:
-            impression = Impression(flat.query_id, flat.impression_id)
-            if not (flat.exclude is flat.length is flat.holdout is flat.deadline_ms is None):
-                impression.exclude, impression.length = flat.exclude, flat.length
-                impression.holdout, impression.deadline_ms = flat.holdout, flat.deadline_ms
-            return impression
-    return _decode(_IMPRESSIONS, value, key, limits)
+    return _reader(limits).impression(value, key)[0]
 
 
 def decode_update(
     value: bytes | None, key: bytes | None = None, limits: Limits = DEFAULT_LIMITS
 ) -> RelevanceUpdate:
     """Read a record of the relevance topic. A tombstone comes back with `mode="delete"`."""
-    if value is None or is_null(_bounded(value, limits)):
-        return _identified(RelevanceUpdate(mode="delete"), key, limits)
-    return _decode(_UPDATES, value, key, limits)
+    return _reader(limits).update(value, key)[0]
 
 
 def decode_event(line: bytes, limits: Limits = DEFAULT_LIMITS) -> Impression | RelevanceUpdate:
     """Read a message that says which it is under `"type"`."""
-    document = parse_object(unframe(_bounded(line, limits)))
-    kind = document.get("type") or document.get("TYPE") or document.get("Type")
-    if kind == "impression":
-        return _identified(_convert(document, Impression, limits), None, limits)
-    if kind == "relevance":
-        return _identified(_convert(document, RelevanceUpdate, limits), None, limits)
-    found = f"not {quoted(kind)}" if isinstance(kind, str) else "as a string"
-    raise InvalidMessage(Reason.INVALID_FIELD, f"type must be 'relevance' or 'impression', {found}")
-
-
-def _decode(decoder: TypedDecoder[M], data: bytes, key: bytes | None, limits: Limits) -> M:
-    data = _bounded(data, limits)
-    if data[:1] != b"{":
-        data = unframe(data)
-    message = decoder.decode(data)
-    if message is None or _may_hide_repeats(message, data):
-        message = _convert(parse_object(data), decoder.model, limits)
-    return _identified(message, key, limits)
-
-
-def _may_hide_repeats(message: Impression | RelevanceUpdate, data: bytes) -> bool:
-    """A mapping has no repeated key if its text has just two quotes a key, beside its values'."""
-    texts = None
-    for field in _Mappings.__struct_fields__:
-        if type(mapping := getattr(message, field, None)) is dict:
-            texts = texts or _decode_mappings(data)
-            if not (text := bytes(getattr(texts, field))):
-                return True  # the field is spelled another way
-            spare = text.count(b'"') - 2 * len(mapping)
-            if spare and spare != b"".join(_decode_values(text).values()).count(b'"'):
-                return True
-    return False
-
-
-def _bounded(data: bytes, limits: Limits) -> bytes:
-    if len(data) > limits.max_message_bytes:
-        cause = f"the message exceeds max_message_bytes ({limits.max_message_bytes})"
-        raise InvalidMessage(Reason.LIMIT_EXCEEDED, cause)
-    return data
-
-
-def _identified(message: M, key: bytes | None, limits: Limits) -> M:
-    query_id = message.query_id
-    message.query_id = limits.checked_id(
-        key_text(key) if query_id is None else query_id, "query_id"
-    )
-    if type(message) is Impression and (given := message.impression_id) is not None:
-        message.impression_id = None if given == "" else limits.checked_id(given, "impression_id")
-    return message
-
-
-def _convert(document: dict[str, Any], model: type[M], limits: Limits) -> M:
-    document = respelled(document, model)
-    field = "candidates" if model is Impression and document.get("items") is None else "items"
-    items = document.get(field)
-    if isinstance(items, RepeatedKeys):
-        raise InvalidMessage(Reason.DUPLICATE_ID, f"item {quoted(items.repeated)} is repeated")
-    if isinstance(items, list | dict):
-        limits.check_count(len(items), field)
-    if model is Impression:
-        if isinstance(pinned := document.get("pinned"), RepeatedKeys):
-            raise InvalidMessage(
-                Reason.DUPLICATE_ID, f"pinned names {quoted(pinned.repeated)} twice"
-            )
-        if field != "items" and not isinstance(document.get("remove"), list):
-            # With no update these are just unknown fields, which event envelopes often have.
-            document |= {"version": None, "mode": None, "remove": None}
-        if field != "items" and not isinstance(document.get("policy"), dict):
-            document |= {"policy": None}
-    try:
-        return msgspec.convert(document, model, strict=False)
-    except (ValueError, OverflowError) as error:
-        raise _blame_item(items) or InvalidMessage(Reason.INVALID_FIELD, str(error)) from None
-
-
-def _blame_item(items: object) -> InvalidMessage | None:
-    """Name the item that failed: the converter's path gives only a position, or not even that."""
-    if isinstance(items, dict):
-        items = [
-            (entry if isinstance(entry, dict) else {"relevance": entry}) | {"id": item_id}
-            for item_id, entry in items.items()
-        ]
-    for entry in items if isinstance(items, list) else ():
-        if not (isinstance(entry, dict) and type(entry.get("id")) in (str, int)):
-            continue
-        try:
-            msgspec.convert(entry, Item, strict=False)
-        except (ValueError, OverflowError) as error:
-            return InvalidMessage(Reason.INVALID_SCORE, f"item {quoted(entry['id'])}: {error}")
-    return None
+    return _reader(limits).event(line)[0]

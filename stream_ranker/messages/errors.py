@@ -1,4 +1,4 @@
-"""Why the engine refuses a message or a stored record."""
+"""Why a message or a stored record cannot be read, and whose fault that is."""
 
 from enum import StrEnum
 
@@ -29,6 +29,22 @@ class InvalidMessage(ValueError):
 
 class StateFormatError(Exception):
     """A stored record was written by a newer release, or not by stream-ranker."""
+
+
+class Undecodable(ValueError):
+    """The bytes do not follow their schema, or that schema cannot be used."""
+
+
+class UnknownSchema(ValueError):
+    """The registry has answered that it has no such schema."""
+
+
+class RegistryUnavailable(Exception):
+    """The registry is down, slow or refusing. That says nothing about any record."""
+
+
+class RegistryRefusal(RegistryUnavailable):
+    """The registry is up, and will not do what was asked."""
 
 
 def quoted(value: object) -> str:

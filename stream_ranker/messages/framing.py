@@ -1,26 +1,114 @@
-"""Finding the JSON in a record's bytes, however a producer wrapped it."""
+"""A record's bytes: which schema they name, which headers describe them, and JSON's plain data."""
 
 import codecs
 import json
 import re
 from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
+from uuid import UUID
 
-from stream_ranker.messages.errors import InvalidMessage, Reason
+import msgspec
 
-_SCHEMA_HEADER = 5  # Confluent: a zero byte, then the schema id
-_NULL_PAYLOAD = re.compile(rb'"payload"\s*:\s*null')
+from .errors import InvalidMessage, Reason
+
+VALUE_HEADER, KEY_HEADER = "__value_schema_id", "__key_schema_id"
+
+# Confluent's name for a schema: a zero byte and a four-byte id, or a one and a GUID.
+Tag = bytes
+Headers = Sequence[tuple[str, Any]]
+
 _WIDE_MARKS = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_ABOUT_BYTES = re.compile(
+    r"__(value|key)_schema_id|apicurio\.(value|key)\..*|(value|key)\.schema\.version\.id"
+    r"|(json)?__\w*TypeId__|json_resolvableType|springDeserializerException.*"  # Spring's
+    r"|content[-_]?(type|encoding|length)|ce_data(schema|contenttype)",
+    re.IGNORECASE,
+)
+_check_object = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 class RepeatedKeys(dict[str, Any]):
-    """A JSON object that named `repeated` twice, which parsers otherwise hide."""
+    """A mapping that named `repeated` twice, which parsers otherwise hide."""
 
     repeated: str
 
 
-def unframe(data: bytes) -> bytes:
-    """Strip a schema header and a byte-order mark. Refuses binary formats by name."""
+def passed_on(headers: Headers) -> list[tuple[str, Any]]:
+    """A request's headers for its answer, whose readers would take the others for its own."""
+    return [header for header in headers if not _describes_bytes(header[0])]
+
+
+@lru_cache(maxsize=256)
+def _describes_bytes(name: str) -> bool:
+    return _ABOUT_BYTES.fullmatch(name) is not None
+
+
+def split_tag(data: bytes, headers: Headers = (), header: str = "") -> tuple[Tag | None, bytes]:
+    """The schema that the data needs, and the data itself. A JSON object needs none."""
+    for name, tag in headers:
+        if name == header and tag and _tag_of(tag) == tag and not _is_object(data):
+            return tag, data
+    tag = _tag_of(data)
+    if tag is None:
+        return None, data
+    body = data[len(tag) :]
+    return (None if _is_object(body) else tag), body
+
+
+def tag_for(schema_id: int) -> Tag:
+    return b"\0" + schema_id.to_bytes(4)
+
+
+def schema_id(tag: Tag) -> int | UUID:
+    return UUID(bytes=tag[1:]) if tag[0] else int.from_bytes(tag[1:])
+
+
+def _tag_of(data: bytes) -> Tag | None:
+    if len(data) >= 5 and data[0] == 0:
+        return data[:5]
+    return data[:17] if len(data) >= 17 and data[0] == 1 else None
+
+
+def _is_object(data: bytes) -> bool:
+    if not data.rstrip().endswith(b"}"):
+        return False
+    try:
+        _check_object(data.removeprefix(codecs.BOM_UTF8))
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def parse(data: bytes) -> Any:
+    """JSON as plain data. Raises InvalidMessage.
+
+    Unlike msgspec it takes NaN, notices repeated keys and keeps bytes that are not UTF-8, so that
+    the fault can be named, or passed over if it lies in a field that is not ours.
+    """
+    data = _unframed(data)
+    try:
+        return _PARSER.decode(data.decode(errors="surrogateescape"))
+    except RecursionError:
+        raise InvalidMessage(Reason.INVALID_JSON, "the JSON is nested too deeply") from None
+    except ValueError as error:
+        raise _unreadable(data, error) from None
+
+
+def mapping_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) == len(pairs):
+        return fields
+    marked = RepeatedKeys(fields)
+    marked.repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+    return marked
+
+
+_PARSER = json.JSONDecoder(object_pairs_hook=mapping_of)
+
+
+def _unframed(data: bytes) -> bytes:
     if data.startswith(_WIDE_MARKS):
         codec = "utf-32" if data.startswith(_WIDE_MARKS[:2]) else "utf-16"
         try:
@@ -28,82 +116,19 @@ def unframe(data: bytes) -> bytes:
         except UnicodeError as error:
             raise InvalidMessage(Reason.INVALID_JSON, f"not valid {codec}: {error}") from None
     if data.startswith(b"\0"):
-        body = data[_SCHEMA_HEADER:].removeprefix(codecs.BOM_UTF8)
+        body = data[5:].removeprefix(codecs.BOM_UTF8)
         if not (body.lstrip().startswith(b"{") and body.rstrip().endswith(b"}")):
             raise _binary("has a schema registry header, but no JSON after it")
         return body
     return data.removeprefix(codecs.BOM_UTF8)
 
 
-def parse_object(data: bytes) -> dict[str, Any]:
-    """The message as plain values, out of any Kafka Connect envelope.
-
-    This is the patient parser: it reads NaN and notices repeated keys, so that
-    validation can name the item at fault.
-    """
-    try:
-        document = _PARSER.decode(data.decode())
-    except RecursionError:
-        raise InvalidMessage(Reason.INVALID_JSON, "the JSON is nested too deeply") from None
-    except ValueError as error:
-        raise _unreadable(data, error) from None
-    if is_envelope(document):
-        document = document["payload"]
-    # Encoded twice, as happens to a text column of JSON in an outbox table.
-    if isinstance(document, str) and document.lstrip().startswith("{"):
-        return parse_object(document.encode(errors="surrogatepass"))
-    if not isinstance(document, dict):
-        kind = _KINDS.get(type(document), "a number")
-        raise InvalidMessage(Reason.INVALID_JSON, f"expected a JSON object, got {kind}")
-    return document
-
-
-def is_null(data: bytes) -> bool:
-    """Whether this is a tombstone that a serializer spelled out, bare or in an envelope."""
-    if not (data.rstrip().endswith(b"null") or _NULL_PAYLOAD.search(data)):
-        return False
-    try:
-        document = json.loads(unframe(data))
-    except (ValueError, RecursionError):
-        return False
-    return document is None or (is_envelope(document) and document["payload"] is None)
-
-
-def is_envelope(document: object) -> bool:
-    return isinstance(document, dict) and document.keys() == {"schema", "payload"}
-
-
-def key_text(key: bytes | None) -> str | None:
-    """The query id that a record's key names."""
-    if key is None:
-        return None
-    try:
-        text = key.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if text.startswith("\0"):  # a binary number, or a key behind a schema header
-        cause = "query_id is missing, and the record's key is not UTF-8 text"
-        raise InvalidMessage(Reason.INVALID_FIELD, cause)
-    if text.startswith("{"):
-        try:
-            document = json.loads(text)
-        except (ValueError, RecursionError):
-            return text
-        if is_envelope(document) and type(document["payload"]) in (str, int):
-            return str(document["payload"])
-    return text
-
-
 def _unreadable(data: bytes, error: ValueError) -> InvalidMessage:
     if not data.strip():
         return InvalidMessage(Reason.INVALID_JSON, "the message is empty")
-    start = data[:64]
-    if not start.lstrip().startswith((b"{", b"[")) and (
-        isinstance(error, UnicodeDecodeError) or any(b < 32 and b not in b"\t\r\n" for b in start)
-    ):
+    start = data[:64].decode(errors="replace")
+    if not start.lstrip().startswith(("{", "[")) and re.search(r"[\0-\x08\x0e-\x1f]|\ufffd.", start):
         return _binary("is binary, not JSON")
-    if isinstance(error, UnicodeDecodeError):
-        return InvalidMessage(Reason.INVALID_JSON, f"not UTF-8 text at byte {error.start}")
     if isinstance(error, json.JSONDecodeError):  # its own "line 1" would mislead in a file
         finding = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
         return InvalidMessage(Reason.INVALID_JSON, f"not valid JSON: {finding}")
@@ -116,16 +141,3 @@ def _binary(finding: str) -> InvalidMessage:
         "--schema-registry-url reads, behind a registry header"
     )
     return InvalidMessage(Reason.UNSUPPORTED_FORMAT, cause)
-
-
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    fields = dict(pairs)
-    if len(fields) == len(pairs):
-        return fields
-    marked = RepeatedKeys(fields)
-    marked.repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
-    return marked
-
-
-_PARSER = json.JSONDecoder(object_pairs_hook=_object)
-_KINDS: dict[type, str] = {list: "an array", str: "a string", bool: "a boolean", type(None): "null"}

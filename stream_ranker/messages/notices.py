@@ -10,6 +10,8 @@ class Concern(StrEnum):
     NEAR_MISS = "near_miss"
     SECOND_SPELLING = "second_spelling"
     WRONG_TYPE = "wrong_type"
+    NO_SCORE = "no_score"
+    ODD_KEY = "odd_key"
     NO_PROVIDER = "no_provider"
     FAR_SCORE = "far_score"
     UNKNOWN_PROFILE = "unknown_profile"

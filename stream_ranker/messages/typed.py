@@ -1,4 +1,4 @@
-"""Reading plain JSON straight into a message, while noticing every field that is not ours.
+"""The shortcut for a message that needs no second look: one typed pass of msgspec.
 
 msgspec either skips unknown fields unseen or refuses them. So these decoders refuse them, and are
 built again to know the foreign fields and the spelling that producers turn out to use. What they
@@ -6,36 +6,33 @@ have learned changes how fast a message is read, and never what is read.
 """
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from operator import attrgetter
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic
 
 import msgspec
 from msgspec import Raw
 from msgspec.structs import astuple
 
-from .framing import is_envelope
-from .spelling import ITEM, ITEM_SETS, VOCABULARIES
-from .types import Impression, Item, Number, RelevanceUpdate
-
-M = TypeVar("M", Impression, RelevanceUpdate)
+from .checking import M
+from .framing import RepeatedKeys
+from .limits import Limits
+from .names import ITEM_SETS, Vocabularies, Vocabulary
+from .types import Id, Impression, Item, Number
 
 _MOST_NAMES = 256
 _LONGEST_WAIT = 1_000  # messages; a build takes as long as reading a few hundred
-# A decoder that knew "schema" could take a Kafka Connect envelope for an empty message.
-_LEARNABLE = re.compile(r'(?!schema\Z)[^"\\\x00-\x1f]{1,64}')
-_FLAT = ("exclude", "length", "holdout", "deadline_ms")
-_NOTHING = Raw()
-_Text = Annotated[str, msgspec.Meta(min_length=1)]
-_Fields = dict[str, Raw]
-
-_read_fields = msgspec.json.Decoder(_Fields).decode
-_read_items = msgspec.json.Decoder(list[_Fields] | dict[str, _Fields | Number | None] | None).decode
+_LEARNABLE = re.compile(r'[^"\\\x00-\x1f\ud800-\udfff]{1,64}')
+_MAPPINGS = (*ITEM_SETS, "pinned")
+_ITEM_FIELDS = attrgetter(*Item.__struct_fields__)
+_read_values = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
 class DecodedItem(Item, forbid_unknown_fields=True):
     """An item that had no field but ours. It equals the `Item` of the same values."""
+
+    provider: Id | list[Id] | None = None
+    groups: Id | list[Id] | None = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Item) and astuple(self) == astuple(other)
@@ -44,115 +41,167 @@ class DecodedItem(Item, forbid_unknown_fields=True):
         return not self == other
 
 
+class Layout:
+    """The names of one kind of object: `spelled` has each field's, and `foreign` are not read."""
+
+    def __init__(self, spelled: Mapping[str, str], foreign: Iterable[str] = ()) -> None:
+        self.spelled, self.foreign = dict(spelled), frozenset(foreign)
+
+    def struct(self, types: Mapping[str, Any], unread: Any = Any) -> Any:
+        """A type whose first fields are those of `types`, and that refuses any other name."""
+        names = {field: self.spelled.get(field, f" no {field}") for field in types}
+        skipped = {f"unread_{number}": name for number, name in enumerate(self.foreign)}
+        fields = [(field, kind, None) for field, kind in types.items()]
+        fields += [(field, unread, None) for field in skipped]
+        return msgspec.defstruct(
+            "Fields", fields, rename=names | skipped, forbid_unknown_fields=True, gc=False
+        )
+
+    def with_names(self, names: Iterable[str], vocabulary: Vocabulary) -> "Layout":
+        """This layout, changed so that an object with these names fits it, where that is safe."""
+        names = list(filter(_LEARNABLE.fullmatch, names))
+        spelled = {field: name for name in names if (field := vocabulary.field_of(name))}
+        foreign = set(filter(vocabulary.is_foreign, names))
+        # `_Pass.message` sees an item that lacks its id or score, so their stand-ins may be unread.
+        for field, ours in (("id", {"id"}), ("score", {"score", "relevance"})):
+            stand_ins = [name for name in names if vocabulary.stands_in_for(name) == field]
+            if not ours.isdisjoint(spelled):
+                foreign.update(set(stand_ins) - vocabulary.chosen.keys())
+            elif len(stand_ins) == 1:
+                spelled[field] = stand_ins[0]
+        kept = {name for name in self.foreign if vocabulary.is_foreign(name)}
+        if len(kept | foreign) <= _MOST_NAMES:
+            foreign |= kept
+        if "score" in spelled or "relevance" in spelled:  # the two decide together which is read
+            spelled = {"score": " no score", "relevance": " no relevance"} | spelled
+        return Layout(self.spelled | spelled, foreign if len(foreign) <= _MOST_NAMES else ())
+
+
+class _Pass(Generic[M]):
+    """The decoders for one layout of messages and one of their items."""
+
+    def __init__(self, model: type[M], outer: Layout, inner: Layout | None, limits: Limits) -> None:
+        self.model: type[M] = model
+        self.inner = inner
+        item = inner.struct(_types(DecodedItem)) if inner else DecodedItem
+        # No character takes more than four bytes, so such an id needs no further check.
+        short = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.max_id_bytes // 4 or 1)]
+        types = _types(model)
+        for field in types.keys() & {"query_id", "impression_id"}:
+            types[field] = short | int | None if limits.max_id_bytes >= 4 else None
+        for field in types.keys() & ITEM_SETS:
+            types[field] = list[item] | dict[str, Number | item | None] | None  # type: ignore[valid-type]
+        self._count = len(types)
+        types["type"] = Any  # of an event in a file
+        if "type" not in outer.spelled.values():
+            outer = Layout(outer.spelled | {"type": "type"}, outer.foreign - {"type"})
+        self.struct = outer.struct(types)
+        self.decode = msgspec.json.Decoder(self.struct, strict=False).decode
+        texts = {field: Raw if field in _MAPPINGS else kind for field, kind in types.items()}
+        self.skim = msgspec.json.Decoder(outer.struct(texts, Raw), strict=False).decode
+
+    def message(self, fields: Any, data: bytes | None) -> M | None:
+        """From what `decode` gave for the JSON `data`. None if it needs a second look after all."""
+        message = self.model(*astuple(fields)[: self._count])
+        for field in _MAPPINGS:
+            value = getattr(message, field, None)
+            if type(value) is dict and data and _may_repeat(value, getattr(self.skim(data), field)):
+                return None
+            if self.inner and value and field != "pinned":
+                items = _plain_items(value)
+                if items is None:
+                    return None
+                setattr(message, field, items)
+        return message
+
+
 class TypedDecoder(Generic[M]):
     """Gives a message only if each of its names is either plainly ours or plainly foreign."""
 
-    def __init__(self, model: type[M]) -> None:
+    def __init__(self, model: type[M], vocabularies: Vocabularies, limits: Limits) -> None:
         self.model: type[M] = model
-        self._vocabulary = VOCABULARIES[model]
-        self._item_sets = [field for field in ITEM_SETS if field in self._vocabulary.fields]
-        self._our_values = attrgetter(*model.__struct_fields__)
-        self._read_leniently: Callable[[bytes], M] = msgspec.json.Decoder(
-            model, strict=False
-        ).decode
+        self._outer, self._inner, self._limits = vocabularies.of[model], vocabularies.item, limits
+        self._own = {field: field for field in self._outer.own}
+        self._own_items = Layout({field: field for field in self._inner.own})
         self._wait = self._waited = 0
-        self._build(set(), set(), {})
+        self._build(Layout(self._own), self._own_items)
 
-    def decode(self, data: bytes) -> M | None:
-        """None for what needs the patient parser."""
-        try:
-            for read in self._strict_readers:
-                try:
-                    return self.model(*self._our_values(read(data)))
-                except msgspec.ValidationError:
-                    pass
-            if not self._has_our_spelling(data):
-                return None
-            message = self._read_leniently(data)
-        except (ValueError, RecursionError):
-            return None
-        lacking = any(_may_need_stand_ins(getattr(message, field)) for field in self._item_sets)
-        return None if lacking else message
+    def decode(self, data: bytes, kind: str | None = None) -> M | None:
+        """With `kind`, only a message that gives it as its type."""
+        for each in self.passes:
+            try:
+                fields = each.decode(data)
+                return each.message(fields, data) if kind is None or fields.type == kind else None
+            except (ValueError, RecursionError):
+                pass
+        return None
 
-    def _has_our_spelling(self, data: bytes) -> bool:
-        """Whether all the names that are not exactly ours are foreign."""
-        with suppress(msgspec.ValidationError):
-            self._check_names(data)
-            return True
-        fields, vocabulary = _read_fields(data), self._vocabulary
-        if is_envelope(fields):
-            return False
-        spellings = {field: name for name in fields if (field := vocabulary.field_of(name))}
-        of_items: set[str] = set()
-        for field in spellings.keys() & self._item_sets:
-            items = _read_items(fields[spellings[field]]) or []
-            entries = items.values() if isinstance(items, dict) else items
-            of_items.update(*(entry for entry in entries if isinstance(entry, dict)))
-        outer, inner = vocabulary.foreign(fields), ITEM.foreign(of_items)
-        self._learn(outer, inner, {f: name for f, name in spellings.items() if name != f})
-        return fields.keys() - outer <= vocabulary.fields and of_items - inner <= ITEM.fields
+    def convert(self, document: dict[str, Any]) -> M | None:
+        """The same for plain data."""
+        for each in () if RepeatedKeys in map(type, document.values()) else self.passes:
+            try:
+                return each.message(msgspec.convert(document, each.struct, strict=False), None)
+            except (ValueError, OverflowError, RecursionError):
+                pass
+        return None
 
-    def _learn(self, outer: set[str], inner: set[str], spellings: dict[str, str]) -> None:
-        """Ever more rarely, since some producers never use a name twice."""
-        outer, inner = (set(filter(_LEARNABLE.fullmatch, names)) for names in (outer, inner))
-        spellings = {f: name for f, name in spellings.items() if _LEARNABLE.fullmatch(name)}
-        is_known = outer <= self._outer and inner <= self._inner
-        if is_known and spellings.items() <= self._spellings.items():
-            return
+    def learn(self, document: dict[str, Any]) -> None:
+        """From a message that no pass took. Ever more rarely, since some never will."""
         self._waited += 1
-        if self._waited <= self._wait or len(outer) + len(inner) > _MOST_NAMES:
+        if self._waited <= self._wait:
             return
         self._wait, self._waited = min(2 * self._wait + 1, _LONGEST_WAIT), 0
-        if len(outer | self._outer) + len(inner | self._inner) <= _MOST_NAMES:
-            outer, inner = outer | self._outer, inner | self._inner
-        self._build(outer, inner, self._spellings | spellings)
+        of_items: dict[str, Any] = {}
+        for name, items in document.items():
+            if self._outer.field_of(name) in ITEM_SETS and isinstance(items, list | dict):
+                for item in items.values() if isinstance(items, dict) else items:
+                    of_items |= item if isinstance(item, dict) else {}
+        outer, inner = self._layouts
+        self._build(outer.with_names(document, self._outer), inner.with_names(of_items, self._inner))
 
-    def _build(self, outer: set[str], inner: set[str], spellings: dict[str, str]) -> None:
-        """`outer` and `inner` are foreign names, of messages and of their items."""
-        self._outer, self._inner, self._spellings = outer, inner, spellings
-        typed = {field.name: field.type for field in msgspec.structs.fields(self.model)}
-        typed |= dict.fromkeys(self._item_sets, _item_set(DecodedItem))
-        self._strict_readers = [_reader(typed, outer)]
-        if spellings:
-            self._strict_readers.append(_reader(typed, outer, spellings))
-        item_sets = dict.fromkeys(self._item_sets, _item_set(_struct({}, ITEM.fields | inner)))
-        self._check_names = _reader(item_sets, (typed.keys() | outer) - item_sets.keys())
-        flat = {name: typed[name] for name in _FLAT if name in typed}
-        ids = dict.fromkeys(("query_id", "impression_id"), _Text)
-        self.read_flat = _reader(ids | flat, outer - ids.keys())
-
-
-def _may_need_stand_ins(items: Any) -> bool:
-    """Whether the items may call their id or score by another name. The first speaks for all."""
-    first = next(iter(items.values() if isinstance(items, dict) else items or ()), None)
-    if not isinstance(first, Item):
-        return False
-    return (first.id is None and isinstance(items, list)) or (
-        first.relevance is None and first.score is None
-    )
+    def _build(self, outer: Layout, inner: Layout) -> None:
+        """Our own spelling always has the first pass, and what was learned has the second."""
+        self._layouts = outer, inner
+        has_own_items = len(self._inner.own) == len(self._inner.fields)
+        own_items = None if has_own_items else self._own_items
+        passes = [_Pass(self.model, Layout(self._own, outer.foreign), own_items, self._limits)]
+        if outer.spelled != self._own or inner.spelled != self._own_items.spelled or inner.foreign:
+            passes.append(_Pass(self.model, outer, inner, self._limits))
+        self.passes: list[_Pass[M]] = passes
 
 
-def _item_set(item: Any) -> Any:
-    return list[item] | dict[str, Number | item | None] | None
+def glance(decoder: TypedDecoder[Impression], data: bytes) -> Impression | None:
+    """The ids and the deadline of an impression that carries no update."""
+    for each in decoder.passes:
+        try:
+            found = each.skim(data)
+        except (ValueError, RecursionError):
+            continue
+        if found.items is None and not found.remove:
+            return Impression(found.query_id, found.impression_id, deadline_ms=found.deadline_ms)
+    return None
 
 
-def _struct(
-    typed: Mapping[str, Any], skipped: Iterable[str], spellings: Mapping[str, str] = {}
-) -> type[msgspec.Struct]:
-    """A type that reads the `typed` fields, passes over the `skipped`, and refuses all others."""
-    unread = {f"skipped_{number}": name for number, name in enumerate(skipped)}
-    fields = [
-        *(
-            (name, kind, msgspec.NODEFAULT if kind is _Text else None)
-            for name, kind in typed.items()
-        ),
-        *((name, Raw, _NOTHING) for name in unread),
+def _types(model: Any) -> dict[str, Any]:
+    return {field.name: field.type for field in msgspec.structs.fields(model)}
+
+
+def _may_repeat(mapping: dict[str, Any], raw: Raw) -> bool:
+    """A mapping has no repeated key if its text has just two quotes a key, beside its values'."""
+    text = bytes(raw)
+    spare = text.count(b'"') - 2 * len(mapping)
+    return bool(spare) and spare != b"".join(_read_values(text).values()).count(b'"')
+
+
+def _plain_items(given: Any) -> Any:
+    """Items without their foreign fields. None if one lacks its id or its score."""
+    is_list = type(given) is list
+    items = [
+        Item(*_ITEM_FIELDS(entry)) if isinstance(entry, msgspec.Struct) else entry
+        for entry in (given if is_list else given.values())
     ]
-    names = {**unread, **spellings}
-    return msgspec.defstruct("Fields", fields, rename=names, forbid_unknown_fields=True, gc=False)
-
-
-def _reader(
-    typed: Mapping[str, Any], skipped: Iterable[str], spellings: Mapping[str, str] = {}
-) -> Callable[[bytes], Any]:
-    return msgspec.json.Decoder(_struct(typed, skipped, spellings), strict=False).decode
+    for item in items:
+        if type(item) is Item:
+            if (is_list and item.id is None) or (item.relevance is None and item.score is None):
+                return None
+    return items if is_list else dict(zip(given, items, strict=True))

@@ -1,6 +1,6 @@
 """The three messages, as they travel. The published JSON Schemas are generated from these."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 from msgspec import Meta
@@ -9,6 +9,7 @@ from stream_ranker.messages.policy import Policy
 
 Id = str | int
 Number = float | str
+MODES = ("replace", "merge", "delete")
 
 _QueryId = Annotated[Id | None, Meta(description="May be left out where the record has a key.")]
 _Version = Annotated[
@@ -48,6 +49,7 @@ _Mode = Annotated[
 ]
 _Remove = Annotated[list[Id] | None, Meta(description="Ids that a merge drops.")]
 Status = Literal["ranked", "unknown_query", "holdout", "expired", "invalid"]
+STATUSES = get_args(Status)
 
 
 class RelevanceUpdate(msgspec.Struct, omit_defaults=True):
