@@ -76,16 +76,15 @@ class Checker:
             names = {field: name for field, name in names.items() if field == "query_id"}
         # These are the names of Protobuf's JSON mapping.
         self._may_omit_zeros = not given.keys().isdisjoint(("queryId", "impressionId"))
-        values = self._fields(given, names, model)
+        values: dict[str, Any] = self._fields(given, names, model)
         if deletes:
             values["mode"] = "delete"
         elif self._deleted and values.get("mode") == "merge" and "items" in values:
             values["remove"] = [*values.get("remove", ()), *self._deleted]
-        unread = [name for name in given if name not in names.values() and name != "type"]
-        if not self._is_impression and unread and values.keys().isdisjoint(("items", "remove")):
-            if values.get("mode") in (None, "replace"):
-                hints = "".join(f" ({notice.text})" for notice in self.notices[:1])
-                raise missing(f"items is missing{hints}", "items", given, Reason.INVALID_FIELD)
+        is_empty = values.keys().isdisjoint(("items", "remove", "mode"))
+        if is_empty and not self._is_impression and set(given) - {*names.values(), "type"}:
+            hint = "".join(f" ({notice.text})" for notice in self.notices[:1])
+            raise missing(f"items is missing{hint}", "items", given, Reason.INVALID_FIELD)
         return model(**values)
 
     def _fields(self, given: dict[str, Any], names: dict[str, str], model: type) -> dict[str, Any]:
@@ -122,8 +121,10 @@ class Checker:
             return self._policy(collection(record(value)), isinstance(value, str))
         if field == "exclude":
             return self._excluded(collection(value))
-        value = _typed(field, value, model) if field != "deadline_ms" else _convert(value, int)
-        if field == "deadline_ms" and not 0 <= value < 2**63:
+        if field != "deadline_ms":
+            return _typed(field, value, model)
+        value = _convert(value, int)
+        if not 0 <= value < 2**63:
             cause = f"deadline_ms must be from 0 to {2**63 - 1}, not {quoted(value)}"
             raise InvalidMessage(Reason.INVALID_FIELD, cause)
         return value
@@ -174,8 +175,7 @@ class Checker:
             entries = {str(key): _entry(entry) for key, entry in given.items()}
             self._limits.check_count(len(entries), field)
             items = {key: self._item(key, entry, deletes) for key, entry in entries.items()}
-            kept = {key: item for key, item in items.items() if item is not _DELETED}
-            return kept
+            return {key: item for key, item in items.items() if item is not _DELETED}
         listed = [_entry(entry) for entry in given] if isinstance(given, list) else [None]
         if not all(isinstance(entry, dict) for entry in listed):
             raise _WrongType(given)
@@ -223,7 +223,7 @@ class Checker:
             cause = f"item {quoted(item_id)} has the {field} {quoted(value)}: a {kind} is no number"
             raise InvalidMessage(Reason.INVALID_SCORE, cause) from None
 
-    def _with_zeros(self, items: list[Item], given: list[dict[str, Any]]) -> list[Item]:
+    def _with_zeros(self, items: list[Item], given: list[Any]) -> list[Item]:
         """Protobuf's JSON mapping leaves out a score of 0, as its binary form does."""
         unscored = [item for item in items if item.relevance is None and item.score is None]
         if unscored and self._may_omit_zeros:

@@ -209,7 +209,7 @@ class Reader:
         return message, tuple(dict.fromkeys(notices))[:_MOST_NOTICES] if notices else ()
 
     def _id_in(self, key: bytes | None, headers: Headers, seen_at: float | None) -> Any:
-        """The query that a key names: it is an id, or a record with a `query_id` or of one field."""
+        """The query that a key names: an id, or a record with a `query_id` or of one field."""
         if key is None:
             return None
         if self._is_encoded(key, headers):
@@ -247,7 +247,9 @@ class Reader:
             return parse(body)
         try:
             known = self._schemas.known
-            read = known[tag] if seen_at is None or tag in known else self._schemas.get(tag, seen_at)
+            read = (
+                known[tag] if seen_at is None or tag in known else self._schemas.get(tag, seen_at)
+            )
             return read(body, empties)
         except UnknownSchema as error:
             cause = f"the {part}'s schema is unknown: {error}"

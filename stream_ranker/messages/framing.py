@@ -127,7 +127,9 @@ def _unreadable(data: bytes, error: ValueError) -> InvalidMessage:
     if not data.strip():
         return InvalidMessage(Reason.INVALID_JSON, "the message is empty")
     start = data[:64].decode(errors="replace")
-    if not start.lstrip().startswith(("{", "[")) and re.search(r"[\0-\x08\x0e-\x1f]|\ufffd.", start):
+    if not start.lstrip().startswith(("{", "[")) and re.search(
+        r"[\0-\x08\x0e-\x1f]|\ufffd.", start
+    ):
         return _binary("is binary, not JSON")
     if isinstance(error, json.JSONDecodeError):  # its own "line 1" would mislead in a file
         finding = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"

@@ -30,9 +30,7 @@ class Policy(
 
     exposure: Annotated[
         str | tuple[float, ...] | None,
-        Meta(
-            description="'dcg' (the default), 'rbp:0.8', or weights by place: '1,0.62,0.4'."
-        ),
+        Meta(description="'dcg' (the default), 'rbp:0.8', or weights by place: '1,0.62,0.4'."),
     ] = None
     depth: Annotated[
         int | Literal["all"] | None, Meta(description="The page size. Default: 'all'.")

@@ -157,7 +157,9 @@ class TypedDecoder(Generic[M]):
                 for item in items.values() if isinstance(items, dict) else items:
                     of_items |= item if isinstance(item, dict) else {}
         outer, inner = self._layouts
-        self._build(outer.with_names(document, self._outer), inner.with_names(of_items, self._inner))
+        self._build(
+            outer.with_names(document, self._outer), inner.with_names(of_items, self._inner)
+        )
 
     def _build(self, outer: Layout, inner: Layout) -> None:
         """Our own spelling always has the first pass, and what was learned has the second."""
@@ -201,7 +203,7 @@ def _plain_items(given: Any) -> Any:
         for entry in (given if is_list else given.values())
     ]
     for item in items:
-        if type(item) is Item:
-            if (is_list and item.id is None) or (item.relevance is None and item.score is None):
-                return None
+        is_item = type(item) is Item
+        if is_item and ((is_list and item.id is None) or item.relevance is item.score is None):
+            return None
     return items if is_list else dict(zip(given, items, strict=True))

@@ -1,4 +1,4 @@
-"""The ways in which serializers encode a value. Each function leaves alone what it does not know."""
+"""The ways in which serializers encode a value. What a function does not know, it leaves alone."""
 
 import base64
 import re
@@ -11,11 +11,11 @@ from .errors import InvalidMessage
 from .framing import mapping_of, parse
 
 # The only field of an object that stands for its value.
-_WRAPPERS = frozenset(
-    ("string", "int", "long", "float", "double", "boolean", "bytes")  # Avro's unions, in JSON
-    + ("value", "num", "uuid")  # Protobuf's wrappers, and Qdrant's ids
-    + ("$oid", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal")  # MongoDB's
-)
+_WRAPPERS = {
+    *("string", "int", "long", "float", "double", "boolean", "bytes"),  # Avro's unions, in JSON
+    *("value", "num", "uuid"),  # Protobuf's wrappers, and Qdrant's ids
+    *("$oid", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"),  # MongoDB's
+}
 _TYPE_NAME = re.compile(r"(\w+\.)+[A-Z]\w*")
 _NO_CHOICE = ("unspecified", "unset")
 _NOT_IN_A_PREFIX = frozenset(("no", "not", "non", "dont", "and", "or"))

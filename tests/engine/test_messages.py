@@ -126,7 +126,7 @@ REFUSED = [
     (b'{"items": [], "policy": {"alpha": 1, "min_ndcg": 1}}', "invalid_field", "only one"),
     (b'{"items": [], "policy": {"depth": 0}}', "invalid_field", "depth"),
     (b'{"items": [], "policy": {"exposure": "rbp:1"}}', "invalid_field", "between 0 and 1"),
-    (b'{"items": [], "policy": {"exposure": [0.5, 1]}}', "invalid_field", "rank 2"),
+    (b'{"items": [], "policy": {"exposure": [0.5, -1]}}', "invalid_field", "rank 2"),
     (items('[{"relevance": 1}]'), "invalid_field", "id is missing"),
     (items('[{"id": "a"}]'), "invalid_score", "'a' has no relevance"),
     (items('{"a": null}'), "invalid_score", "'a' has no relevance"),

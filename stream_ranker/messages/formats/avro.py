@@ -38,7 +38,11 @@ class AvroSchema:
         for empties in (False, True):
             *named, own = (_for_reading(json.loads(each), empties) for each in texts)
             # fastavro parses any schema but a record's again at every call.
-            whole = {"type": "record", "name": "WholeValue__", "fields": [{"name": "v", "type": own}]}
+            whole = {
+                "type": "record",
+                "name": "WholeValue__",
+                "fields": [{"name": "v", "type": own}],
+            }
             self._for_reading[empties], self._types[empties] = _parse([*named, whole])
         self._is_bounded = _is_bounded(self._for_reading[True], self._types[True], ())
 
@@ -46,9 +50,10 @@ class AvroSchema:
         stream, schema = io.BytesIO(data), self._for_reading[empties]
         try:
             if self._is_bounded:
-                value: Any = fastavro.schemaless_reader(stream, schema)  # type: ignore[call-arg,unused-ignore]
+                value: Any = fastavro.schemaless_reader(stream, schema)
             else:
-                value = _read_py.read_data(_Wary(stream), schema, {"writer": self._types[empties]})
+                named = {"writer": self._types[empties], "reader": {}}
+                value = _read_py.read_data(_Wary(stream), schema, named)  # type: ignore[no-untyped-call]
         except RecursionError:
             raise Undecodable("it is nested too deeply") from None
         except EOFError:
@@ -106,7 +111,8 @@ def _for_reading(schema: Any, empties: bool, is_field: bool = False) -> Any:
         schema[part] = _for_reading(schema[part], empties)
     if "fields" in schema:
         schema["fields"] = [
-            field | {"type": _for_reading(field["type"], empties, True)} for field in schema["fields"]
+            field | {"type": _for_reading(field["type"], empties, True)}
+            for field in schema["fields"]
         ]
     return schema
 
@@ -119,7 +125,9 @@ def _is_bounded(schema: Any, named: Mapping[str, Any], above: tuple[str, ...]) -
     if isinstance(schema, list):
         return all(_is_bounded(branch, named, above) for branch in schema)
     if isinstance(schema, str):
-        return schema not in above and (schema not in named or _is_bounded(named[schema], named, above))
+        return schema not in above and (
+            schema not in named or _is_bounded(named[schema], named, above)
+        )
     if "fields" in schema:
         inside = (*above, schema["name"])
         return all(_is_bounded(field["type"], named, inside) for field in schema["fields"])

@@ -114,7 +114,9 @@ class ProtobufSchema:
             return items
 
         if _is_map(field):
-            return lambda found: dict(zip(map(str, found), convert_list(found.values()), strict=True))
+            return lambda found: dict(
+                zip(map(str, found), convert_list(found.values()), strict=True)
+            )
         return convert_list
 
     def _single(self, field: Any) -> Convert | None:
@@ -133,7 +135,10 @@ class ProtobufSchema:
         fields, file = descriptor.fields_by_name, descriptor.file.name
         if file == "google/protobuf/struct.proto":
             return json_format.MessageToDict  # type: ignore[no-any-return,unused-ignore]
-        if file == "google/protobuf/wrappers.proto" or descriptor.full_name == "google.type.Decimal":
+        if (
+            file == "google/protobuf/wrappers.proto"
+            or descriptor.full_name == "google.type.Decimal"
+        ):
             return attrgetter("value")
         if {"scale", "value"} <= set(fields) and fields["value"].type == FieldDescriptor.TYPE_BYTES:
             return lambda number: decimal(number.value, number.scale)

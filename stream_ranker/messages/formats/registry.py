@@ -48,7 +48,9 @@ _ADVICE = {
 class Registry:
     """Every method raises RegistryUnavailable unless the registry itself gave a clear answer."""
 
-    def __init__(self, url: str, properties: Mapping[str, object], fields: Mapping[str, str]) -> None:
+    def __init__(
+        self, url: str, properties: Mapping[str, object], fields: Mapping[str, str]
+    ) -> None:
         self._item = Vocabulary(Item, fields)
         self.name = "the schema registry at " + re.sub(r"(?<=//)[^/]*@", "", url)
         try:
@@ -127,7 +129,9 @@ class Registry:
             raise RegistryUnavailable(f"{self.name} gave no id for a new schema: check the URL")
         return self._compile(ours, None).writer(tag_for(schema_id), message)
 
-    def _registered_writer(self, subject: str, message: Name, kind: str, added: bool) -> Write | None:
+    def _registered_writer(
+        self, subject: str, message: Name, kind: str, added: bool
+    ) -> Write | None:
         versions = self._ask(lambda: sorted(self._client.get_versions(subject)), _NO_SUBJECT)
         for version in reversed(versions or ()):
             get = partial(self._client.get_version, subject, version, True)
@@ -155,7 +159,7 @@ class Registry:
         except Undecodable:
             if schema.schema_type == "PROTOBUF":
                 with suppress(RegistryRefusal, Undecodable):
-                    compiled = self._ask(lambda: get("serialized"))
+                    compiled: Any = self._ask(lambda: get("serialized"))
                     return self._compile(getattr(compiled, "schema", compiled), "serialized")
             raise
 
@@ -169,7 +173,9 @@ class Registry:
             cause = f"its schema cannot be used: {type(error).__name__}: {error}"
             raise Undecodable(cause) from None
 
-    def _references(self, schema: Schema, form: str | None, texts: dict[str, str]) -> dict[str, str]:
+    def _references(
+        self, schema: Schema, form: str | None, texts: dict[str, str]
+    ) -> dict[str, str]:
         """The texts of all that the schema refers to, each after those that it needs."""
         for reference in schema.references or ():
             name, subject, version = str(reference.name), reference.subject, reference.version
@@ -177,7 +183,9 @@ class Registry:
                 get = partial(self._client.get_version, str(subject), version or -1, True, form)
                 found = self._ask(get, _NO_SUBJECT, _NO_VERSION)
                 if found is None:
-                    raise UnknownSchema(f"it refers to {subject} version {version}, which is missing")
+                    raise UnknownSchema(
+                        f"it refers to {subject} version {version}, which is missing"
+                    )
                 texts[name] = ""  # ends a circle of references
                 self._references(found.schema, form, texts)
                 del texts[name]
@@ -228,4 +236,6 @@ def _contains(read: Any, written: Any) -> bool:
         return all(_contains(read.get(name), value) for name, value in written.items())
     if isinstance(written, list):
         return len(read) == len(written) and all(map(_contains, read, written))
-    return bool(written in (scalar(read), choice(read, STATUSES)) or (written is None and read in ([], {})))
+    return bool(
+        written in (scalar(read), choice(read, STATUSES)) or (written is None and read in ([], {}))
+    )
