@@ -35,6 +35,12 @@ def linear(title: str, low: float, high: float, style: str = "f") -> Axis:
     return Axis(title, first * step, last * step, ticks)
 
 
+def counting(title: str, count: int) -> Axis:
+    """An axis with a slot for each of 1 to `count`."""
+    step = int(round_step(max(count / 8, 1)))
+    return Axis(title, 0.5, count + 0.5, {k: str(k) for k in (1, *range(step, count + 1, step))})
+
+
 def decades(title: str, low: float, high: float) -> Axis:
     first = math.floor(math.log10(low))
     last = max(math.ceil(math.log10(high)), first + 1)
@@ -83,6 +89,11 @@ class Plot:
             f'<path class="bar plan" d="M{left + 0.5:g} {_BOTTOM}V{top}H{self._x(stop) - 0.5:g}'
             f'V{_BOTTOM}"><title>{escape(hint)}</title></path>'
         )
+
+    def whisker(self, x: float, low: float, high: float, kind: str) -> None:
+        start, bottom, top = self._x(x) - 2, self._y(low), self._y(high)
+        path = f"M{start:g} {bottom}h4m-2 0V{top}m-2 0h4"
+        self._parts.append(f'<path class="line whisker {kind}" d="{path}"/>')
 
     def dot(self, x: float, y: float, kind: str, hint: str, label: str = "") -> None:
         cx, cy = self._x(x), self._y(y)

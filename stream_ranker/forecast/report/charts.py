@@ -6,7 +6,7 @@ from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast.query import CHOSEN, SHUFFLE, SORTING, Outcome
 from stream_ranker.forecast.text import distinct
 from stream_ranker.report.markup import figure
-from stream_ranker.report.svg import Axis, Plot, decades, linear, round_step
+from stream_ranker.report.svg import Axis, Plot, counting, decades, linear
 
 from .curves import BINS, IMPRESSIONS, Curves
 
@@ -72,8 +72,7 @@ def shares_chart(
         ticks = {10.0**k: f"{10**k:,}" for k in range(len(str(count)))}
         x = Axis(f"{title} (log scale)", 0.5, count + 0.5, ticks, logarithmic=True)
     else:
-        step = int(round_step(max(count / 8, 1)))
-        x = Axis(title, 0.5, count + 0.5, {k: str(k) for k in (1, *range(step, count + 1, step))})
+        x = counting(title, count)
     plot = Plot(x, linear(axes[1], 0, exposure.max(), style))
     edges = (np.arange(count + 1) + 0.5).tolist()
     target, planned, by_sorting = exposure.tolist()
