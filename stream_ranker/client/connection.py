@@ -1,10 +1,11 @@
 """One process's traffic with the workers: requests out, and each reply to whoever awaits it."""
 
+import asyncio
 import ctypes
 import os
 import threading
 import time
-from concurrent.futures import Future
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,8 +18,9 @@ from stream_ranker import log
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of
-from stream_ranker.kafka.formats.published import Format
 from stream_ranker.kafka.reply_headers import CORRELATION_ID
+from stream_ranker.messages import Format
+from stream_ranker.messages.feedback import Feedback
 from stream_ranker.settings import Config
 
 from .link import Link
@@ -30,20 +32,28 @@ _RETRY_SECONDS, _POLL_SECONDS, _CLOSE_SECONDS = 0.5, 0.1, 5.0
 _read_headers = methodcaller("headers")
 
 
+_CLOSED = Reply("unavailable", cause="the client is closed")
+ACKNOWLEDGED = Reply("ranked")  # stands for Kafka's word that it has all of a call's feedback
+
+
 @dataclass(slots=True)
 class Call:
-    """One request on its way. Its id is never used again, even if its impression's id is."""
+    """An impression or some feedback on its way. Its id is never used again."""
 
-    asked_ms: int
-    headers: list[tuple[str, Any]]
     key: bytes = b""
     value: bytes = b""
+    headers: Sequence[tuple[str, Any]] = ()
+    feedback: Sequence[Feedback] = ()
+    acknowledged: int = 0
+    asked_ms: int = field(default_factory=lambda: int(time.time() * 1000))
     id: bytes = field(default_factory=lambda: os.urandom(16).hex().encode())
-    reply: Future[Reply] = field(default_factory=Future)
+    reply: Reply | None = None
+    reply_headers: Sequence[tuple[str, bytes | None]] = ()
+    wake: Callable[[], object] = lambda: None
 
 
 class Connection:
-    """Any thread may call it, and none waits for Kafka in doing so.
+    """Any thread or event loop may call it, and waits only as long as it chooses.
 
     A call is sent only over a link that will read its reply, and is held until there is one.
     It is resolved at most once, by whoever takes it out of `_awaited`, so duplicates find nothing.
@@ -55,7 +65,7 @@ class Connection:
         self._clients, self._reply_topic = Clients(config), reply_topic
         url = config.schema_registry_url
         self.codec = RegistryCodec(url, config, form) if url else Codec()
-        self._topic = config.impressions_topic
+        self._impressions, self._feedback = config.impressions_topic, config.feedback_topic
         self._pid = os.getpid()
         self._awaited: dict[bytes, Call] = {}
         self._held: dict[bytes, Call] = {}
@@ -72,21 +82,30 @@ class Connection:
         for thread in self._threads:
             thread.start()
 
-    def send(self, call: Call) -> None:
-        self._awaited[call.id] = self._held[call.id] = call
-        if self._closed.is_set():
-            self._resolve(call.id, Reply("unavailable", cause="the client is closed"))
-        elif link := self._link:
-            self._produce(link, call.id)
+    def ask(self, call: Call, seconds: float) -> Reply:
+        """Send the call, and return its reply, or why there is none after so many seconds."""
+        woken = threading.Event()
+        call.wake = woken.set
+        try:
+            self._send(call)
+            woken.wait(seconds)
+        finally:
+            reply = call.reply or self._give_up(call)
+        return reply
 
-    def give_up(self, call: Call) -> Reply:
-        """Stop waiting for this call, and say why it has no reply."""
-        self._awaited.pop(call.id, None)
-        if self._held.pop(call.id, None):
-            return Reply("unavailable", cause=self._trouble)
-        self._silent_since = self._silent_since or time.monotonic()
-        allowed = f", with {self._reply_topic} in --reply-topics" if self._reply_topic else ""
-        return Reply("late", cause=f"no answer in time: is a worker up{allowed}?")
+    async def ask_async(self, call: Call, seconds: float) -> Reply:
+        """As `ask`. It may be cancelled."""
+        loop = asyncio.get_running_loop()
+        woken = loop.create_future()
+        call.wake = partial(_wake_from_thread, loop, woken)
+        timer = loop.call_later(seconds, _wake, woken)
+        try:
+            self._send(call)
+            await woken
+        finally:
+            timer.cancel()
+            reply = call.reply or self._give_up(call)
+        return reply
 
     def close(self) -> None:
         if os.getpid() != self._pid:
@@ -97,48 +116,80 @@ class Connection:
         self._closed.set()
         self.codec.close()
         for call_id in list(self._awaited):
-            self._resolve(call_id, Reply("unavailable", cause="the client is closed"))
+            self._resolve(call_id, _CLOSED)
         deadline = time.monotonic() + _CLOSE_SECONDS
         for thread in self._threads:
             if thread.is_alive() and thread is not threading.current_thread():
                 thread.join(deadline - time.monotonic())
 
+    def _send(self, call: Call) -> None:
+        if call.reply:  # it could not be encoded
+            call.wake()
+            return
+        self._awaited[call.id] = self._held[call.id] = call
+        link = self._link
+        if self._closed.is_set():
+            self._resolve(call.id, _CLOSED)
+        elif link:
+            self._produce(link, call.id)
+
+    def _give_up(self, call: Call) -> Reply:
+        self._awaited.pop(call.id, None)
+        if self._held.pop(call.id, None):
+            return Reply("unavailable", cause=self._trouble)
+        if call.feedback:
+            return Reply("late", cause=f"Kafka is slow or down, or has no topic {self._feedback}")
+        self._silent_since = self._silent_since or time.monotonic()
+        allowed = f", with {self._reply_topic} in --reply-topics" if self._reply_topic else ""
+        return Reply("late", cause=f"no answer in time: is a worker up{allowed}?")
+
     def _produce(self, link: Link, call_id: bytes) -> None:
         if (call := self._held.pop(call_id, None)) is None:
             return
+        topic = self._feedback if call.feedback else self._impressions
+        report = partial(self._on_delivery, call_id, topic)
         try:
-            value = self.codec.for_topic(call.value)
-        except (TypeError, ValueError, OverflowError) as error:
-            self._resolve(call_id, Reply("invalid", cause=f"the request cannot be sent: {error}"))
-            return
-        try:
-            link.producer.produce(
-                self._topic,
-                value,
-                call.key,
-                headers=[*call.headers, *link.headers, (CORRELATION_ID, call_id)],
-                timestamp=call.asked_ms,
-                on_delivery=partial(self._on_delivery, call_id),
-            )
+            if call.feedback:
+                for event in call.feedback:
+                    key = event.impression_id.encode()
+                    link.producer.produce(topic, event.encode(), key, on_delivery=report)
+            else:
+                link.producer.produce(
+                    topic,
+                    self.codec.for_topic(call.value),
+                    call.key,
+                    headers=[*call.headers, *link.headers, (CORRELATION_ID, call_id)],
+                    timestamp=call.asked_ms,
+                    on_delivery=report,
+                )
         except BufferError:
-            self._on_delivery(call_id, KafkaError(KafkaError._QUEUE_FULL))
+            report(KafkaError(KafkaError._QUEUE_FULL))
         except KafkaException as exception:
-            self._on_delivery(call_id, error_of(exception))
-        except (TypeError, ValueError) as error:
-            self._resolve(call_id, Reply("invalid", cause=f"a header cannot be sent: {error}"))
+            report(error_of(exception))
+        except (TypeError, ValueError, OverflowError) as error:
+            self._resolve(call_id, unsendable(error))
 
-    def _on_delivery(self, call_id: bytes, error: KafkaError | None, _: object = None) -> None:
-        if error is None:
+    def _on_delivery(
+        self, call_id: bytes, topic: str, error: KafkaError | None, _: object = None
+    ) -> None:
+        if error is not None:
+            cause = f"cannot write to {topic}: {error.str()}"
+            too_large = error.code() == KafkaError.MSG_SIZE_TOO_LARGE
+            self._resolve(call_id, Reply("invalid" if too_large else "unavailable", cause=cause))
+            self._warn(cause)
             return
-        cause = f"cannot write to {self._topic}: {error.str()}"
-        too_large = error.code() == KafkaError.MSG_SIZE_TOO_LARGE
-        self._resolve(call_id, Reply("invalid" if too_large else "unavailable", cause=cause))
-        self._warn(cause)
+        call = self._awaited.get(call_id)
+        if call and call.feedback:
+            call.acknowledged += 1
+            if call.acknowledged == len(call.feedback):
+                self._resolve(call_id, ACKNOWLEDGED)
 
-    def _resolve(self, call_id: bytes, reply: Reply) -> None:
+    def _resolve(self, call_id: bytes, reply: Reply, headers: Any = ()) -> None:
         self._held.pop(call_id, None)
-        if (call := self._awaited.pop(call_id, None)) and call.reply.set_running_or_notify_cancel():
-            call.reply.set_result(reply)
+        if call := self._awaited.pop(call_id, None):
+            call.reply_headers = headers
+            call.reply = reply
+            call.wake()
 
     def _serve_deliveries(self) -> None:
         """Not on the listener's thread: each report waits for the GIL, and would delay replies."""
@@ -183,17 +234,32 @@ class Connection:
 
     def _deliver(self, record: Any) -> None:
         try:
-            call_id = dict(_read_headers(record) or ()).get(CORRELATION_ID)
+            headers = _read_headers(record) or ()
         except (UnicodeDecodeError, SystemError):
             return
+        call_id = dict(headers).get(CORRELATION_ID)
         if call_id not in self._awaited:  # another process's, a duplicate, or too late
             return
         try:
             reply = self.codec.decode(record.value())
         except Exception as error:
             reply = Reply("unavailable", cause=log.redacted(f"the reply is unreadable: {error}"))
-        self._resolve(call_id, reply)
+        self._resolve(call_id, reply, headers)
 
     def _warn(self, cause: str) -> None:
         if log.due("client", self._reply_topic):
             log.warning(f"searches fall back to their own order: {cause!r}")
+
+
+def unsendable(error: Exception) -> Reply:
+    return Reply("invalid", cause=f"the request cannot be sent: {error}")
+
+
+def _wake(woken: asyncio.Future[None]) -> None:
+    if not woken.done():
+        woken.set_result(None)
+
+
+def _wake_from_thread(loop: asyncio.AbstractEventLoop, woken: asyncio.Future[None]) -> None:
+    with suppress(RuntimeError):  # the loop is closed
+        loop.call_soon_threadsafe(_wake, woken)

@@ -1,81 +1,131 @@
 """One request, from the caller's fields to the answer. Only the waiting is left to the caller."""
 
+import dataclasses
 import math
+import os
+import sys
 import time
-import uuid
-from collections.abc import Iterable, Mapping
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from .connection import Call, Connection
-from .messages import Answer, Id, Request, given_order
-from .wire import Reply
+from stream_ranker.messages import Reader, fields_of
+from stream_ranker.messages.errors import InvalidMessage
+from stream_ranker.messages.limits import Limits
+from stream_ranker.messages.policy import DEFAULT_POLICY, Policy
+from stream_ranker.messages.types import Impression, Item
+from stream_ranker.settings import Config
 
+from .connection import Call, unsendable
+from .fallback import fallback_page
+from .messages import Answer, Id, Request
+from .wire import Codec, Reply
+
+_WARNING, _RULES = "stream_ranker_warning", "stream_ranker_rules"
 # The worker gives up a little before the caller does, so that it books few pages nobody sees.
 _DEADLINE_SHARE = 0.9
-_LONGEST_SECONDS = 86_400
 
 
 class Exchange:
-    """Making one sends the request. Wait for `reply`, and then call `finish` whatever happens."""
+    """Give its `call` to a connection, and the reply to `answer`."""
 
     def __init__(
         self,
-        connection: Connection,
+        codec: Codec,
         query_id: Id,
         request: Request,
         headers: Mapping[str, str | bytes] | None,
-        timeout: float,
+        seconds: float,
     ) -> None:
         if unknown := request.keys() - Request.__optional_keys__:
             raise TypeError(f"rank() got an unexpected keyword argument {min(unknown)!r}")
-        self._until = time.monotonic() + checked_timeout(timeout)
-        self._connection, self._request = connection, request
-        self._call = call = Call(int(time.time() * 1000), list((headers or {}).items()))
+        self._until = time.monotonic() + seconds
         self._fields: dict[str, Any] = {
             "query_id": query_id,
-            "impression_id": uuid.uuid4().hex,
-            "deadline_ms": math.ceil(timeout * 1000 * _DEADLINE_SHARE),
+            "impression_id": new_impression_id(),
+            "deadline_ms": deadline_ms(seconds),
         } | {name: value for name, value in request.items() if value is not None}
-        self.reply: Future[Reply] = call.reply
+        self._codec = codec
+        self.call = Call(headers=list((headers or {}).items()))
         try:
-            call.key, call.value = str(query_id).encode(), connection.codec.encode(self._fields)
+            self.call.key, self.call.value = str(query_id).encode(), codec.encode(self._fields)
         except (TypeError, ValueError, OverflowError) as error:
-            self.reply.set_result(Reply("invalid", cause=f"the request cannot be sent: {error}"))
-        else:
-            connection.send(call)
+            self.call.reply = unsendable(error)
 
     @property
     def seconds_left(self) -> float:
         return max(self._until - time.monotonic(), 0.0)
 
-    def finish(self) -> Reply:
-        if self.reply.done() and not self.reply.cancelled():
-            return self.reply.result()
-        return self._connection.give_up(self._call)
+    def answer(self, reply: Reply, fallback: Iterable[Id] | None, reader: Reader) -> Answer:
+        def own_order() -> list[str]:
+            if fallback is not None:
+                return [str(item) for item in fallback]
+            try:
+                impression, _ = reader.impression(self.call.value, self.call.key)
+            except InvalidMessage:
+                impression = _salvaged(self._fields)
+            return fallback_page(impression, impression.policy or DEFAULT_POLICY, by_score=False)
 
-    def answer(self, reply: Reply, fallback: Iterable[Id] | None) -> Answer:
-        ranking = reply.ranking
-        if reply.status not in ("ranked", "holdout"):
-            ranking = self._own_order() if fallback is None else [str(item) for item in fallback]
-        return Answer(
-            ranking=ranking,
-            status=reply.status,
-            query_id=str(self._fields["query_id"]),
-            impression_id=str(self._fields["impression_id"]),
-            sequence=reply.sequence,
-            relevance_version=reply.relevance_version,
-            cause=reply.cause,
-        )
-
-    def _own_order(self) -> list[str]:
-        with suppress(TypeError, LookupError, AttributeError):  # the request may be invalid
-            return given_order(self._request)
-        return []
+        query_id, impression_id = str(self._fields["query_id"]), str(self._fields["impression_id"])
+        answer = answer_of(self.call, reply, query_id, impression_id, own_order)
+        if answer.warning or answer.is_fallback:
+            return answer
+        warning = self._codec.warning(self.call.value)
+        return dataclasses.replace(answer, warning=warning) if warning else answer
 
 
-def checked_timeout(seconds: float) -> float:
-    if not 0 <= seconds <= _LONGEST_SECONDS:
-        raise ValueError(f"timeout must be from 0 to {_LONGEST_SECONDS} seconds, not {seconds}")
-    return seconds
+def answer_of(
+    call: Call, reply: Reply, query_id: str, impression_id: str, own_order: Callable[[], list[str]]
+) -> Answer:
+    warnings, rules_version = [], None
+    for name, value in call.reply_headers:
+        if name == _WARNING and value:
+            warnings.append(value.decode(errors="replace"))
+        elif name == _RULES and value and value.isdigit() and len(value) < 20:
+            rules_version = int(value)
+    return Answer(
+        ranking=reply.ranking if reply.status in ("ranked", "holdout") else own_order(),
+        status=reply.status,
+        query_id=query_id,
+        impression_id=impression_id,
+        sequence=reply.sequence,
+        relevance_version=reply.relevance_version,
+        cause=reply.cause,
+        warning="; ".join(warnings) or None,
+        rules_version=rules_version,
+    )
+
+
+def new_impression_id() -> str:
+    return os.urandom(16).hex()
+
+
+def deadline_ms(timeout_seconds: float) -> int:
+    return math.ceil(timeout_seconds * 1000 * _DEADLINE_SHARE)
+
+
+def lenient_reader(config: Config) -> Reader:
+    """Reads a request as the workers do, but a fallback is owed however large it is."""
+    most = sys.maxsize
+    limits = Limits(max_items=most, max_message_bytes=most, max_id_bytes=1 << 30)
+    return Reader(limits, fields=fields_of(config.field))
+
+
+def _salvaged(request: Mapping[str, Any]) -> Impression:
+    """What a fallback can use of a request that is no valid message. It lacks the scores."""
+    impression = Impression(mode=request.get("mode"))
+    unusable = suppress(TypeError, ValueError, LookupError, AttributeError, OverflowError)
+    with unusable:
+        impression.exclude = [str(item) for item in request.get("exclude", ())]
+    with unusable:
+        impression.pinned = {str(item): int(rank) for item, rank in request["pinned"].items()}
+    with unusable:
+        impression.length = int(request["length"])
+    with unusable:
+        impression.policy = Policy(depth=request["policy"]["depth"])
+    for field in ("candidates", "items"):
+        with unusable:
+            items = request[field]
+            ids = items if isinstance(items, Mapping) else [item["id"] for item in items]
+            setattr(impression, field, [Item(str(item)) for item in ids])
+    return impression

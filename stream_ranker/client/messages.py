@@ -16,6 +16,7 @@ class Item(TypedDict, total=False):
     score: float
     merit: float
     provider: Id
+    groups: str | Sequence[str]
 
 
 # A mapping is invariant in its keys, so `Id` would refuse a dict[str, float].
@@ -41,7 +42,11 @@ class Request(TypedDict, total=False):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Answer:
-    """`ranking` can always be shown: it is the worker's, or else the fallback order."""
+    """`ranking` can always be shown: it is the worker's, or else the fallback order.
+
+    `warning` says what the worker passed over in the request, and `rules_version` which version
+    of the rules it followed.
+    """
 
     ranking: list[str]
     status: Status
@@ -50,22 +55,9 @@ class Answer:
     sequence: int | None = None
     relevance_version: int | None = None
     cause: str | None = None
+    warning: str | None = None
+    rules_version: int | None = None
 
     @property
     def is_fallback(self) -> bool:
         return self.status not in ("ranked", "holdout")
-
-
-def given_order(request: Request) -> list[str]:
-    """The default fallback: the request's own items as listed, with its exclusions and pins."""
-    items = request.get("candidates")
-    if items is None and request.get("mode") in (None, "replace"):
-        items = request.get("items")
-    ids = items if isinstance(items, Mapping) else [item["id"] for item in items or ()]
-    excluded = {str(item) for item in request.get("exclude") or ()}
-    pins = {str(item): rank for item, rank in (request.get("pinned") or {}).items()}
-    taken = excluded | pins.keys()
-    order = [item for item in dict.fromkeys(map(str, ids)) if item not in taken]
-    for item in sorted(pins.keys() - excluded, key=pins.__getitem__):
-        order.insert(pins[item] - 1, item)
-    return order

@@ -4,18 +4,19 @@ import asyncio
 import os
 import weakref
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Self, Unpack
 
-from stream_ranker.kafka.formats.published import Format
+from stream_ranker.messages import Format
+from stream_ranker.messages.feedback import Feedback
 from stream_ranker.settings import Config
 
-from .connection import Connection
-from .exchange import Exchange, checked_timeout
+from .connection import ACKNOWLEDGED, Call, Connection
+from .exchange import Exchange, lenient_reader
 from .messages import Answer, Id, Request
 from .settings import config_from, format_from, reply_topic_from
 
 _READY_SECONDS = 5.0
+_LONGEST_SECONDS = 86_400
 
 
 class _Client:
@@ -29,6 +30,7 @@ class _Client:
         timeout: float = 0.1,
         impressions_topic: str | None = None,
         rankings_topic: str | None = None,
+        feedback_topic: str | None = None,
         kafka: Mapping[str, object] | None = None,
         oauth_callback: str | None = None,
         schema_registry_url: str | None = None,
@@ -41,12 +43,13 @@ class _Client:
         What is left out comes from `config`, or else from the worker's own STREAM_RANKER_*
         variables. With no `reply_topic`, answers are read from the rankings, once committed.
         """
-        self._timeout = checked_timeout(timeout)
+        self._timeout = _checked(timeout)
         self._config = config_from(
             config,
             bootstrap_servers=bootstrap_servers,
             impressions_topic=impressions_topic,
             rankings_topic=rankings_topic,
+            feedback_topic=feedback_topic,
             kafka=kafka,
             oauth_callback=oauth_callback,
             schema_registry_url=schema_registry_url,
@@ -54,6 +57,7 @@ class _Client:
         )
         self._reply_topic = reply_topic_from(reply_topic, self._config)
         self._format = format_from(impressions_format, self._config)
+        self._reader = lenient_reader(self._config)
         self._connections: dict[int, Connection] = {}
         self._close = weakref.finalize(self, _close_all, self._connections)
         self._connection()
@@ -68,15 +72,8 @@ class _Client:
                 new.start()
         return connection
 
-    def _ask(
-        self,
-        query_id: Id,
-        request: Request,
-        headers: Mapping[str, str | bytes] | None,
-        timeout: float | None,
-    ) -> Exchange:
-        seconds = self._timeout if timeout is None else timeout
-        return Exchange(self._connection(), query_id, request, headers, seconds)
+    def _seconds(self, timeout: float | None) -> float:
+        return self._timeout if timeout is None else _checked(timeout)
 
 
 class Ranker(_Client):
@@ -94,15 +91,22 @@ class Ranker(_Client):
         """The page to show, within `timeout` seconds whatever happens to Kafka or the workers.
 
         Without a usable answer it holds `fallback`, by default the request's own items in the
-        order given, and its status says why.
+        order given and cut to the request's page, and its status says why.
         """
-        exchange = self._ask(query_id, request, headers, timeout)
-        try:
-            with suppress(TimeoutError):
-                exchange.reply.result(exchange.seconds_left)
-        finally:
-            reply = exchange.finish()
-        return exchange.answer(reply, fallback)
+        connection = self._connection()
+        exchange = Exchange(connection.codec, query_id, request, headers, self._seconds(timeout))
+        reply = connection.ask(exchange.call, exchange.seconds_left)
+        return exchange.answer(reply, fallback, self._reader)
+
+    def feedback(
+        self, impression_id: Id, item: Id, action: str = "click", *, timeout: float | None = None
+    ) -> bool:
+        """Record what a visitor did with an item of the answer that had this `impression_id`.
+
+        Returns whether Kafka had it within `timeout` seconds. Sending it again does no harm.
+        """
+        call = Call(feedback=[Feedback(str(impression_id), str(item), action)])
+        return self._connection().ask(call, self._seconds(timeout)) is ACKNOWLEDGED
 
     def wait_ready(self, timeout: float = _READY_SECONDS) -> bool:
         """Wait until this process is connected, so that no request spends its time on that."""
@@ -133,12 +137,17 @@ class AsyncRanker(_Client):
         **request: Unpack[Request],
     ) -> Answer:
         """As `Ranker.rank`. It may be cancelled."""
-        exchange = self._ask(query_id, request, headers, timeout)
-        try:
-            await asyncio.wait([asyncio.wrap_future(exchange.reply)], timeout=exchange.seconds_left)
-        finally:
-            reply = exchange.finish()
-        return exchange.answer(reply, fallback)
+        connection = self._connection()
+        exchange = Exchange(connection.codec, query_id, request, headers, self._seconds(timeout))
+        reply = await connection.ask_async(exchange.call, exchange.seconds_left)
+        return exchange.answer(reply, fallback, self._reader)
+
+    async def feedback(
+        self, impression_id: Id, item: Id, action: str = "click", *, timeout: float | None = None
+    ) -> bool:
+        """As `Ranker.feedback`."""
+        call = Call(feedback=[Feedback(str(impression_id), str(item), action)])
+        return await self._connection().ask_async(call, self._seconds(timeout)) is ACKNOWLEDGED
 
     async def wait_ready(self, timeout: float = _READY_SECONDS) -> bool:
         """As `Ranker.wait_ready`."""
@@ -159,3 +168,9 @@ class AsyncRanker(_Client):
 def _close_all(connections: dict[int, Connection]) -> None:
     for connection in list(connections.values()):
         connection.close()
+
+
+def _checked(seconds: float) -> float:
+    if not 0 <= seconds <= _LONGEST_SECONDS:
+        raise ValueError(f"timeout must be from 0 to {_LONGEST_SECONDS} seconds, not {seconds}")
+    return seconds

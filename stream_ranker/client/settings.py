@@ -4,8 +4,8 @@ import os
 from typing import Any, cast, get_args
 
 from stream_ranker.errors import SettingError
-from stream_ranker.kafka.formats.published import Format
 from stream_ranker.kafka.reply_headers import TOPIC_NAME
+from stream_ranker.messages import Format
 from stream_ranker.settings import Config
 from stream_ranker.settings.sources import load_config
 

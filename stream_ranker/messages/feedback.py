@@ -1,13 +1,16 @@
 """What a visitor did with an item of a page: our own event, a UBI event, or Metarank's."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
 
+from .envelopes import opened
 from .errors import InvalidMessage, Reason, quoted
 from .limits import DEFAULT_LIMITS, Limits
 
+_OWN_NAMES = ("impression_id", "item", "action")
 _METARANK_OTHERS = ("item", "user", "ranking")
 
 
@@ -27,28 +30,33 @@ class Feedback(msgspec.Struct, frozen=True, gc=False):
         return msgspec.json.encode(fields)
 
 
-def read_feedback(document: Any, limits: Limits = DEFAULT_LIMITS) -> list[Feedback]:
+def read_feedback(
+    document: Any, limits: Limits = DEFAULT_LIMITS, fields: Mapping[str, str] = {}
+) -> list[Feedback]:
     """The feedback in one parsed JSON event, or in a list of them. Raises `InvalidMessage`.
 
     UBI and Metarank also log what concerns no item of a page, such as a login. That gives none.
+    `fields` maps our names to the user's, as `--field` does.
     """
     if not isinstance(document, list):
-        return _read_event(document, limits)
+        return _read_event(document, limits, fields)
     found = []
     for number, event in enumerate(document, 1):
         try:
-            found += _read_event(event, limits)
+            found += _read_event(event, limits, fields)
         except InvalidMessage as error:
             raise InvalidMessage(error.reason, f"event {number}: {error}") from None
     return found
 
 
-def _read_event(event: Any, limits: Limits) -> list[Feedback]:
+def _read_event(event: Any, limits: Limits, fields: Mapping[str, str]) -> list[Feedback]:
+    event = opened(event)
     if not isinstance(event, dict):
         cause = f"a feedback event must be an object, not {quoted(event)}"
         raise InvalidMessage(Reason.INVALID_FIELD, cause)
-    if "impression_id" in event and "item" in event:
-        names = "impression_id", "item", "action"
+    own = [fields[name] if fields.get(name) in event else name for name in _OWN_NAMES]
+    if own[0] in event and own[1] in event:
+        names = tuple(own)
     elif "action_name" in event:
         names = "query_id", "object_id", "action_name"
         event = event | {"object_id": _ubi_object(event)}

@@ -55,3 +55,9 @@ def test_what_is_written_is_read_back(simulated):
 def test_a_wrong_event_is_refused_by_its_cause(document, cause):
     with pytest.raises(InvalidMessage, match=cause):
         read_feedback(document)
+
+
+def test_envelopes_come_off_and_the_users_names_are_read():
+    event = {"specversion": "1.0", "type": "shop", "data": {"search": "r-1", "sku": 7}}
+    fields = {"impression_id": "search", "item": "sku"}
+    assert read_feedback(event, fields=fields) == [Feedback("r-1", "7")]

@@ -16,6 +16,8 @@ from stream_ranker.engine import Impression
 from tests.support import free_port
 
 NEVER = 3600
+FIFTY = dict.fromkeys(range(50), 0.5)
+OFFERS = [{"id": item, "score": 1, "provider": seller} for item, seller in ("ax", "bx", "cy")]
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +53,13 @@ def test_it_takes_every_field_of_an_impression():
         ({"items": {"a": 1}, "mode": "merge"}, []),
         ({"candidates": dict.fromkeys("abc", 1), "pinned": {"c": 2, "ad": 1}}, ["ad", *"cab"]),
         ({"candidates": [{"score": 1}]}, []),
+        ({"candidates": FIFTY, "policy": {"depth": 6}, "length": 6}, [*"012345"]),
+        ({"candidates": FIFTY, "policy": {"depth": 3}, "exclude": [0], "pinned": {9: 1}}, [*"912"]),
+        ({"candidates": FIFTY, "policy": {"depth": 2, "min_ndcg": 7}, "exclude": [0]}, [*"12"]),
+        ({"candidates": {"a": float("-inf"), "b": 0}}, ["b", "a"]),
+        ({"candidates": [{"_id": "b", "_score": 1}, {"_id": "a", "_score": 2}]}, ["b", "a"]),
+        ({"candidates": OFFERS, "policy": {"depth": 2, "max_per_provider": 1}}, ["a", "c"]),
+        ({"candidates": dict.fromkeys(range(3000), 1)}, list(map(str, range(3000)))),
     ],
 )
 def test_the_fallback_order(ranker, request_, order):
@@ -63,6 +72,10 @@ def test_a_request_that_cannot_be_sent_falls_back_at_once(ranker, query, scores)
     answer = ranker.rank(query, candidates=scores, timeout=NEVER)
     assert (answer.status, answer.ranking) == ("invalid", ["a"])
     assert "cannot be sent" in answer.cause
+
+
+def test_feedback_that_kafka_does_not_have_is_reported(ranker):
+    assert ranker.feedback("r-1", "a") is False
 
 
 def test_values_from_other_libraries_are_sent_as_plain_ones():
