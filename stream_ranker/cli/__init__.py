@@ -8,13 +8,16 @@ import click
 from stream_ranker import __version__, log
 from stream_ranker.errors import SettingError, WorkerError
 
+from .dead_letters import dead_letters
 from .demo import demo
 from .examples import examples
+from .forget import forget
 from .inspect import inspect
 from .load import load
 from .plan import plan
 from .repartition import repartition
 from .replay import replay
+from .rules import pause, resume, rules
 from .run import run
 from .traffic import traffic
 
@@ -44,7 +47,10 @@ _NOTICES = _Notices()
 @click.group(
     "stream-ranker",
     cls=_Commands,
-    commands=[run, demo, inspect, repartition, traffic, plan, load, replay, examples],
+    commands=[
+        *(run, demo, traffic, plan, load, replay, examples),
+        *(rules, pause, resume, forget, dead_letters, inspect, repartition),
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stream-ranker")

@@ -3,7 +3,10 @@
 import dataclasses
 import functools
 import math
+import re
+import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,15 +15,17 @@ import click
 from stream_ranker.errors import SettingError
 from stream_ranker.settings import ALL, Config, groups, parsing
 from stream_ranker.settings.config import settings_of
-from stream_ranker.settings.fields import LIST, PAIRS, RENAMES, SWITCH, Group, Setting
+from stream_ranker.settings.fields import LIST, PAIRS, RENAMES, SWITCH, Group, Setting, seconds_of
 
 if TYPE_CHECKING:  # --help must not wait for these
-    from stream_ranker.engine import Limits, Policy
-    from stream_ranker.messages.policy import Rulebook
+    from stream_ranker.messages.limits import Limits
+    from stream_ranker.messages.policy import Policy, Rulebook
     from stream_ranker.settings.sources import Origin
 
 Command = Callable[..., None]
 G = TypeVar("G", bound=Group)
+
+_LAST_SECOND = 253_402_300_799  # of the year 9999
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Settings:
     origins: dict[str, "Origin"]
 
     def policy(self) -> "Policy":
-        from stream_ranker.engine import Policy
+        from stream_ranker.messages.policy import Policy
 
         try:
             return Policy(**self._only(groups.Policy))
@@ -39,7 +44,7 @@ class Settings:
             raise SettingError(str(error)) from None
 
     def limits(self) -> "Limits":
-        from stream_ranker.engine import Limits
+        from stream_ranker.messages.limits import Limits
 
         return Limits(**self._only(groups.Limits))
 
@@ -146,3 +151,27 @@ class _Seconds(click.FloatRange):
 
 
 SECONDS = _Seconds(0, min_open=True)
+
+
+class _Moment(click.ParamType):
+    """Gives seconds since the epoch. A time with no zone is in UTC, as the logs are."""
+
+    name = "TIME"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if re.fullmatch(r"\d{1,9}(\.\d+)?[dhms]", value):
+            return time.time() - float(str(seconds_of(value)))
+        try:
+            moment = datetime.fromisoformat(value)
+        except ValueError:
+            self.fail(f"{value!r} is neither a time like 2025-03-01T09:30 nor an age like 2h.")
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+MOMENT = _Moment()
+
+
+def written_time(milliseconds: int) -> str:
+    """As `MOMENT` reads it."""
+    moment = datetime.fromtimestamp(min(milliseconds // 1000, _LAST_SECOND), UTC)
+    return moment.strftime("%Y-%m-%dT%H:%M:%SZ")

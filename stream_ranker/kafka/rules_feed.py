@@ -15,6 +15,13 @@ from .control import History, Version
 from .feed import Feed
 
 
+def rulebook_of(number: int, history: History) -> Rulebook:
+    """Raises SettingError if this release cannot read that version."""
+    if number not in history.versions:
+        raise SettingError(f"version {number}: not in a format that this release reads")
+    return read_rules(history.versions[number].text, f"version {number}")
+
+
 class RulesFeed(Feed):
     """What was last read holds for as long as the topic has nothing better to say.
 
@@ -75,17 +82,13 @@ class RulesFeed(Feed):
         """The newest version that can be read, and what is wrong with a newer one."""
         history, fault = self._history, None
         for number in sorted(history.keys, reverse=True):
-            version = history.versions.get(number)
-            if version is None:
-                fault = fault or f"version {number} is in a format that this release cannot read"
-                continue
-            if version is self._adopted:
+            if self._adopted and history.versions.get(number) is self._adopted:
                 break
             try:
-                book = read_rules(version.text, f"version {number}")
+                book = rulebook_of(number, history)
             except SettingError as error:
                 fault = fault or str(error)
             else:
-                self._adopted = version
+                self._adopted = history.versions[number]
                 return number, msgspec.structs.replace(book, paused=self.book.paused), fault
         return self.version, self.book, fault

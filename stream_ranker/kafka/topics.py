@@ -15,7 +15,7 @@ from stream_ranker.settings import Config
 from .clients import Clients
 from .creation import create
 from .errors import error_of, raise_if_permanent
-from .offsets import REQUEST_SECONDS
+from .offsets import REQUEST_SECONDS, Place
 
 REPARTITION = "stop all workers and run `stream-ranker repartition` (see docs/operations.md)"
 
@@ -115,12 +115,18 @@ def shared_count(config: Config, counts: Mapping[str, int]) -> int | None:
 
 
 def committed_offsets(clients: Clients, partitions: int) -> list[TopicPartition]:
-    """The group's offsets in the input topics.
+    """The group's offsets in the input topics."""
+    inputs = clients.config.inputs
+    return committed_at(clients, [(topic, n) for topic in inputs for n in range(partitions)])
+
+
+def committed_at(clients: Clients, places: Iterable[Place]) -> list[TopicPartition]:
+    """The group's offsets in those of these partitions that have one.
 
     Asked by a consumer: the admin client's request crashes librdkafka if the coordinator moves.
     """
     config = clients.config
-    wanted = [TopicPartition(topic, n) for topic in config.inputs for n in range(partitions)]
+    wanted = [TopicPartition(*place) for place in places]
     # Under read_committed, the answer would wait for every worker's open transaction.
     with closing(clients.reader({"isolation.level": "read_uncommitted"})) as consumer:
         try:

@@ -113,7 +113,7 @@ def switch(default: bool, help: str) -> Any:
 
 def duration(default: str | None, help: str) -> Any:
     expected = "a duration above 0, such as 90s, 30m, 12h or 7d"
-    return setting(_seconds(default), "TIME", help, expected, default or "none", gt=0)
+    return setting(seconds_of(default), "TIME", help, expected, default or "none", gt=0)
 
 
 def pairs(help: str) -> Any:
@@ -121,7 +121,7 @@ def pairs(help: str) -> Any:
     return setting(dict, PAIRS, help, repr=False)
 
 
-def _seconds(text: object) -> object:
+def seconds_of(text: object) -> object:
     found = isinstance(text, str) and re.fullmatch(r"(\d+(?:\.\d+)?) ?([dhms]?)", text.lower())
     return float(found[1]) * _UNITS[found[2]] if found else text
 
@@ -141,7 +141,7 @@ def _word(word: str, meaning: object) -> BeforeValidator:
     return BeforeValidator(lambda text: meaning if str(text).lower() == word else text)
 
 
-Seconds = Annotated[float, BeforeValidator(_seconds)]
+Seconds = Annotated[float, BeforeValidator(seconds_of)]
 Depth = Annotated[Annotated[int, Field(ge=1, lt=2**31)] | Literal["all"], _word("all", "all")]
 Listed = BeforeValidator(_listed)
 Renames = Annotated[

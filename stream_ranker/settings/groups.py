@@ -183,11 +183,11 @@ class Worker(Group):
     hand_over: bool = switch(
         False, "A static member gives its partitions to the others when it is told to stop."
     )
-    state_format: Annotated[Literal["auto", "2"], BeforeValidator(str)] = setting(
+    state_format: Annotated[Literal["auto", "2", "3"], BeforeValidator(str)] = setting(
         "auto",
         "FORMAT",
         "auto writes the newest state format once every worker of the group reads it; 2 keeps a "
-        "rollback possible.",
+        "rollback possible; 3 writes the newest at once.",
     )
     commit_interval_ms: int = whole(1000, "MS", "The longest a transaction is filled.", 1, 5_000)
     metrics_host: str = setting(

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import click
 import pytest
 from click.testing import CliRunner
 
@@ -14,7 +15,7 @@ from stream_ranker.engine import Limits, PlanCache, Policy
 from stream_ranker.messages.policy import DEFAULT_MIN_NDCG
 from stream_ranker.settings import ALL, GROUPS, Config, groups
 from stream_ranker.settings.sources import load_config
-from tests.support import COMMAND, ROOT
+from tests.support import COMMAND, ROOT, free_port
 
 
 @pytest.fixture
@@ -94,7 +95,7 @@ def test_kubernetes_service_links_are_ignored(resolve):
         (["--max-unfairness=nan"], {}, "", "--max-unfairness"),
         (["--ledger-ttl=1y"], {}, "", "--ledger-ttl (ledger_ttl) must be a duration"),
         (["--reply-topics=a/b"], {}, "", "--reply-topics"),
-        (["--exposure=0.5,1"], {}, "", "exposure"),
+        (["--exposure=1,-0.5"], {}, "", "exposure"),
         (["--rankings-topic=impressions"], {}, "", "rankings_topic"),
         (["--relevance-topic=a b"], {}, "", "--relevance-topic"),
         (["--kafka=hunter2"], {}, "", "--kafka"),
@@ -114,6 +115,8 @@ def test_kubernetes_service_links_are_ignored(resolve):
 def test_a_wrong_setting_exits_with_2_and_is_named(tmp_path, flags, env, toml, named):
     (tmp_path / "c.toml").write_text(toml)
     arguments = ["run", "--metrics-host=127.0.0.1", f"--config={tmp_path / 'c.toml'}", *flags]
+    # If the setting were taken after all, the worker must not find a developer's own broker.
+    env = env | {"STREAM_RANKER_BOOTSTRAP_SERVERS": f"127.0.0.1:{free_port()}"}
     result = subprocess.run(
         [*COMMAND, *arguments], env=os.environ | env, capture_output=True, text=True, timeout=60
     )
@@ -219,3 +222,34 @@ def test_a_list_can_be_written_in_each_source(resolve):
 def test_the_file_is_read_as_editors_save_it(resolve, tmp_path, encoding):
     (tmp_path / "saved.toml").write_bytes("# café\r\ndepth = 4\r\n".encode(encoding))
     assert resolve(f"--config={tmp_path / 'saved.toml'}").policy() == Policy(depth=4)
+
+
+@pytest.mark.parametrize(
+    "in_file",
+    [
+        '[field]\nid = "sku"\nscore = "Score, %"',
+        'field = ["id=sku", "score=Score, %"]',
+        'field = "id=sku,score=Score, %"',
+    ],
+)
+@pytest.mark.parametrize(
+    "variable", ["id=key provider=Seller Name", '{"id": "key", "provider": "Seller Name"}']
+)
+def test_fields_are_merged_name_by_name(monkeypatch, tmp_path, in_file, variable):
+    @command(groups.Reading)
+    def show(settings):
+        click.echo(sorted(settings.group(groups.Reading).field))
+
+    (tmp_path / "ranker.toml").write_text(in_file)
+    monkeypatch.setenv("STREAM_RANKER_FIELD", variable)
+    flags = ["--field=id=objectID", "--field=query_id=q", f"--config={tmp_path / 'ranker.toml'}"]
+    merged = ["id=objectID", "provider=Seller Name", "query_id=q", "score=Score, %"]
+    assert CliRunner().invoke(show, flags).output == f"{merged}\n"
+
+
+@pytest.mark.parametrize(
+    ("given", "said"), [(["id"], "takes OURS=THEIRS"), (["id=a", "id=b"], "two names for 'id'")]
+)
+def test_a_wrong_field_is_named(given, said):
+    result = CliRunner().invoke(main, ["run", *(f"--field={each}" for each in given)])
+    assert result.exit_code == 2 and said in result.output

@@ -17,11 +17,15 @@ from tests.support import ROOT
 _USER = "User:limited"
 
 
-def documented(command, replies=False):
+def documented(command, replies=False, optional=False):
     """A set of (kind, name, operation), such as ("Topic", "<group>-state", "Read")."""
-    table = re.search(r"^\| Resource .*?\n\n", (ROOT / "docs/security.md").read_text(), re.M | re.S)
-    header, _, *rows = [line.split("|")[1:-1] for line in table[0].strip().splitlines()]
-    column = header.index(f" `{command}` ")
+    manual = (ROOT / "docs/security.md").read_text()
+    heading = f" `{command}`, optional " if optional else f" `{command}`"
+    for table in re.findall(r"^\| Resource .*?\n\n", manual, re.M | re.S):
+        header, _, *rows = [line.split("|")[1:-1] for line in table.strip().splitlines()]
+        if columns := [at for at, cell in enumerate(header) if heading in cell]:
+            break
+    (column,) = columns
     return {
         (*re.match(r" (\w+).*`(.*)`", row[0]).groups(), operation)
         for row in rows

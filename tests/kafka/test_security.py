@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
+from stream_ranker.cli.inspect.state import look_up
 from stream_ranker.errors import WorkerError
 from stream_ranker.settings import Config
-from stream_ranker.tools.inspect import look_up
 from tests.client.support import client, prepare, records_of
 from tests.kafka import acls
 from tests.kafka.certificates import Authority
@@ -321,6 +321,51 @@ def test_the_documented_acls_are_enough(stack, limited):
         assert worker.stop() == 0
     check("inspect")
     check("repartition")
+
+
+def test_rules_and_the_market_are_off_without_their_acls_and_never_stop_a_worker(stack, limited):
+    def off():
+        return [worker.metric("feature_off", feature=name) for name in ("rules", "market")]
+
+    stack.create_topics()
+    needed, optional = acls.documented("run"), acls.documented("run", optional=True)
+    acls.grant_only(stack, needed)
+    worker = stack.start(*limited)
+    assert serve_one(stack)["status"] == "ranked"
+    worker.until(lambda: off() == [1, 1], "both features to be off")
+    grants = " ".join(event.get("grant", "") for event in worker.events())
+    assert f"Read on the topic {stack.control}" in grants
+    assert f"Read and Write on the topic {stack.market}" in grants
+
+    acls.grant_only(stack, needed | optional | {(kind, n, "Create") for kind, n, _ in optional})
+    worker.until(lambda: off() == [0, 0], "both features to be on")
+    invoke(stack, "pause")
+    worker.until(lambda: worker.metric("paused"), "the pause")
+
+    acls.grant_only(stack, needed | {(kind, name, "Describe") for kind, name, _ in optional})
+    worker.until(lambda: off() == [1, 1] and worker.metric("market_alone"), "both to be off again")
+    assert serve_one(stack)["status"] == "holdout"
+    assert worker.stop() == 0
+
+
+def test_the_steering_commands_need_only_their_documented_acls(stack, limited, tmp_path):
+    def check(name, *arguments, said):
+        acls.grant_only(stack, set())
+        refused = invoke(stack, name, *arguments, *limited)
+        assert refused.exit_code == 1 and "permission is missing for" in refused.stderr
+        acls.grant_only(stack, acls.documented(name))
+        assert said in invoke(stack, name, *arguments, *limited).output
+
+    (rules := tmp_path / "rules.toml").write_text("")
+    acls.grant_only(stack, set())
+    assert invoke(stack, "rules", "apply", rules, "--if-changed", *limited).exit_code == 0
+    stack.start()
+    stack.produce(stack.relevance, [("q", "junk")])
+    stack.read(stack.dead_letters, 1)
+    check("rules", "apply", rules, said="Workers that have it")
+    check("pause", said="Workers that have it")
+    check("forget", "--query", "q", said="Erased the query")
+    check("dead-letters", "resend", said="Resent 1")
 
 
 @pytest.mark.parametrize("name", ["run", *COMMANDS])

@@ -12,17 +12,23 @@ from stream_ranker.engine import (
     read_providers,
 )
 from stream_ranker.errors import WorkerError
-from stream_ranker.kafka import offsets, permissions, topics
-from stream_ranker.kafka.clients import Clients
+from stream_ranker.kafka import offsets
 from stream_ranker.kafka.partitioner import home
+from stream_ranker.kafka.session import Session
 from stream_ranker.settings import Config
 from stream_ranker.worker.state.reader import Reading, StateReader
 
 
+def query_of(key: bytes) -> str | None:
+    kind, _, name = key.partition(b"/")
+    return name.decode(errors="replace") if kind in (b"items", b"progress", b"ledger") else None
+
+
 def look_up(config: Config, query_id: str) -> Account | None:
     """Reads the query's whole state partition, and keeps only its own records."""
-    keys = {table.key(query_id) for table in Store().tables}
-    (store,) = _read(config, lambda count: [home(query_id, count)], keys.__contains__)
+    (store,) = _read(
+        config, lambda count: [home(query_id, count)], lambda key: query_of(key) == query_id
+    )
     try:
         return read_account(store, query_id)
     except InvalidMessage as error:
@@ -43,15 +49,10 @@ def _read(
     config: Config, choose: Callable[[int], list[int]], is_wanted: Callable[[bytes], bool]
 ) -> list[Store]:
     """A store for each partition that `choose` picks, given how many there are."""
-    clients, topic = Clients(config), config.state_topic
-    admin = clients.admin()
-    clients.patiently(admin, lambda: permissions.require(admin, read=[topic]))
-    counts = clients.patiently(admin, lambda: topics.partition_counts(admin, [topic]))
-    if topic not in counts:
-        raise WorkerError(f"there is no topic {topic}: check --group-id, or start a worker first")
-    places = [(topic, number) for number in choose(counts[topic])]
-    # The readable end never falls inside a transaction, and never has to be waited for.
-    ends = clients.patiently(admin, lambda: offsets.readable_ends(admin, places))
+    session, topic = Session(config), config.state_topic
+    session.require(read=[topic])
+    places = [(topic, number) for number in choose(len(session.places(topic)))]
+    ends = session.ends(places)
 
     def read(reader: StateReader, place: offsets.Place) -> Store:
         store = Store()
@@ -63,6 +64,6 @@ def _read(
         reader.read_all(place[1], Reading(load, 0, ends[place]))
         return store
 
-    with closing(clients.reader()) as consumer:
+    with closing(session.clients.reader()) as consumer:
         reader = StateReader(consumer, topic)
         return [read(reader, place) for place in places]

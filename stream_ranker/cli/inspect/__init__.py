@@ -2,9 +2,8 @@
 
 import click
 
+from stream_ranker.cli.settings import Settings, command
 from stream_ranker.settings import groups
-
-from .settings import Settings, command
 
 
 @command(groups.Kafka)
@@ -22,9 +21,9 @@ def inspect(settings: Settings, query_id: str | None, providers: bool, as_json: 
         raise click.UsageError("Give either QUERY_ID or --providers.")
 
     from stream_ranker.messages.errors import printable
-    from stream_ranker.tools.inspect import look_up, look_up_providers
 
-    from . import inspect_output as output
+    from . import output
+    from .state import look_up, look_up_providers
 
     if query_id is None:
         accounts = look_up_providers(settings.config())

@@ -3,11 +3,10 @@
 import click
 import msgspec
 
+from stream_ranker.cli.table import print_table
 from stream_ranker.engine import Account, ItemAccount, ProviderAccount, misallocation
 from stream_ranker.forecast.text import counted, describe
 from stream_ranker.messages.errors import printable
-
-from .table import print_table
 
 _AT_EACH_END = 25  # providers in the table
 

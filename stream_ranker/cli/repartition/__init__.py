@@ -2,9 +2,8 @@
 
 import click
 
+from stream_ranker.cli.settings import Settings, command
 from stream_ranker.settings import groups
-
-from .settings import Settings, command
 
 
 @command(groups.Kafka)
@@ -14,13 +13,20 @@ from .settings import Settings, command
     metavar="N",
     help="First grow the input, reroute and state topics to N partitions.",
 )
-def repartition(settings: Settings, to: int | None) -> None:
+@click.option(
+    "--wait",
+    type=click.IntRange(0),
+    default=0,
+    metavar="SECONDS",
+    help="Wait this long for the workers to leave the group.",
+)
+def repartition(settings: Settings, to: int | None, wait: int) -> None:
     """Move stored state after the partition count grows.
 
     Stop all workers first. Producers may keep running. It is safe to run again.
     """
-    from stream_ranker.tools.repartition import repartition
+    from .move import repartition
 
-    for number, moved in repartition(settings.config(), to):
+    for number, moved in repartition(settings.config(), to, wait):
         click.echo(f"partition {number}: moved {moved} queries")
     click.echo("Every query is at its home partition. Start the workers.")

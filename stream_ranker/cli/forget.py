@@ -1,0 +1,110 @@
+"""`stream-ranker forget`."""
+
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import click
+
+from stream_ranker.errors import WorkerError
+from stream_ranker.kafka.erasures import Erasure
+from stream_ranker.messages.errors import quoted
+from stream_ranker.settings import Config, groups
+
+from .settings import SECONDS, Settings, command
+
+if TYPE_CHECKING:
+    from stream_ranker.kafka.offsets import Place
+    from stream_ranker.kafka.session import Session
+
+
+@command(groups.Kafka)
+@click.option("--query", metavar="ID", help="Erase its stored relevance and its ledger.")
+@click.option("--provider", metavar="ID", help="Erase its name from ledgers and stored relevance.")
+@click.option(
+    "--wait",
+    type=SECONDS,
+    default=30.0,
+    help="Seconds to wait for the workers to confirm it. Default: 30.",
+)
+def forget(settings: Settings, query: str | None, provider: str | None, wait: float) -> None:
+    """Erase a query or a provider from the state.
+
+    Workers that are stopped do it when they next run. The totals stay whole. Whatever is sent
+    afterwards is stored as new, so stop sending it first.
+    """
+    if (query is None) == (provider is None):
+        raise click.UsageError("Give either --query or --provider.")
+    erasure = Erasure("provider", provider or "") if query is None else Erasure("query", query)
+    try:
+        key = erasure.id.encode()
+    except UnicodeEncodeError:
+        raise click.UsageError(f"--{erasure.kind} is not valid UTF-8") from None
+    if not key:
+        raise click.UsageError(f"--{erasure.kind} must not be empty")
+
+    from stream_ranker.kafka.errors import Denied
+    from stream_ranker.kafka.partitioner import home
+    from stream_ranker.kafka.session import Outgoing, Session
+
+    config = settings.config()
+    session, topic = Session(config), config.reroute_topic
+    session.require(write=[topic])
+    places = session.places(topic)
+    if erasure.kind == "query":
+        places = [places[home(erasure.id, len(places))]]
+    sent_at = time.time()
+    written = session.send(Outgoing(*place, key, b"", erasure.headers) for place in places)
+
+    what = f"the {erasure.kind} {quoted(erasure.id)}"
+    try:
+        waiting = _await_workers(session, written, wait)
+        _check_not_refused(session, written, sent_at)
+    except Denied as error:
+        click.echo(f"The workers were told to erase {what}. Cannot tell if they have: {error}")
+    else:
+        if waiting:
+            click.echo(
+                f"Not yet done in {waiting} of {len(places)} partitions: workers will erase {what} "
+                "there when they run and have caught up."
+            )
+        else:
+            click.echo(f"Erased {what} from the state.")
+    click.echo(_where_it_stays(config))
+
+
+def _await_workers(session: "Session", written: Mapping["Place", int], seconds: float) -> int:
+    """How many partitions have not yet committed past their record."""
+    from stream_ranker.kafka.topics import committed_at
+
+    deadline = time.monotonic() + seconds
+    while True:
+        committed = session.ask(lambda: committed_at(session.clients, written))
+        waiting = len(written) - sum(c.offset > written[c.topic, c.partition] for c in committed)
+        if not waiting or time.monotonic() > deadline:
+            return waiting
+        time.sleep(0.2)
+
+
+def _check_not_refused(session: "Session", written: Mapping["Place", int], since: float) -> None:
+    """A worker of an earlier release takes the record for a stranger's, and moves on."""
+    from .dead_letters.topic import read_letters
+
+    for letter in read_letters(session, since - 60):  # clocks differ
+        if written.get((letter.topic, letter.partition)) == letter.offset:
+            raise WorkerError(
+                f"the worker of partition {letter.partition} is too old to forget: "
+                "upgrade all workers, and run this again"
+            )
+
+
+def _where_it_stays(config: Config) -> str:
+    retained = (
+        *(config.relevance_topic, config.impressions_topic, config.rankings_topic),
+        *(config.feedback_topic, config.reroute_topic, config.dead_letters, config.replies_topic),
+    )
+    return (
+        f"Old records that name it stay in {config.state_topic} and {config.market_topic} until "
+        f"Kafka compacts them, and until retention ends in {', '.join(retained)} and your own "
+        "reply topics."
+    )

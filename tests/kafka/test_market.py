@@ -1,0 +1,100 @@
+"""The market topic carries each partition's part to every worker, whatever happens to it."""
+
+import pytest
+
+from stream_ranker.worker.state import market
+from tests.kafka.feeds import Feeds, Part, turn_until
+
+
+@pytest.fixture
+def pair(stack):
+    stack.partitions = 2
+    with (
+        Feeds(stack, "one", {0: Part(a=b"1", b=b"2")}) as one,
+        Feeds(stack, "two", {1: Part(a=b"3")}) as two,
+    ):
+        agree([one, two], {(0, b"a"): b"1", (0, b"b"): b"2", (1, b"a"): b"3"})
+        yield one, two
+
+
+def agree(feeds, records):
+    turn_until(feeds, lambda: all(each.heard.records == records for each in feeds), records)
+
+
+def parts_written(stack):
+    return [r.key() for r in stack.read(stack.market) if not r.key().startswith(b"worker/")]
+
+
+def test_only_what_changed_is_sent(stack, pair):
+    one, two = pair
+    before = parts_written(stack)
+    one.change(0, b"b", b"4")
+    agree(pair, {(0, b"a"): b"1", (0, b"b"): b"4", (1, b"a"): b"3"})
+    assert parts_written(stack) == [*before, b"0/b"]
+    assert two.metric("market_alone") == two.metric("feature_off", feature="market") == 0
+
+
+def test_a_part_that_moves_is_counted_once_and_a_late_word_of_its_old_owner_does_not_stand(
+    stack, pair
+):
+    one, two = pair
+    del one.parts[0]
+    two.parts[0] = Part(a=b"5")
+    moved = {(0, b"a"): b"5", (1, b"a"): b"3"}
+    agree(pair, moved)
+
+    stack.produce(stack.market, [(b"0/b", b"late")], headers=[("owner", b"one")])
+    turn_until(pair, lambda: parts_written(stack)[-3:] == [b"0/b", b"0/a", b"0/b"], "the mending")
+    agree(pair, moved)
+
+
+def test_a_part_that_no_longer_exists_and_strangers_records_are_passed_over(stack, pair):
+    one, _ = pair
+    junk = [(b"7/a", b"gone"), (b"1/x", b"unreadable"), (b"?", b"?"), (b"worker/x", b"\xff")]
+    stack.produce(stack.market, junk)
+    turn_until(pair, lambda: one.metric("market_records_total", result="unreadable") >= 2, "junk")
+
+    def deleted():
+        return {r.key(): r.value() for r in stack.read(stack.market)}[b"7/a"] is None
+
+    turn_until(pair, deleted, "the part to be deleted")
+    agree(pair, {(0, b"a"): b"1", (0, b"b"): b"2", (1, b"a"): b"3"})
+
+
+def test_a_silent_workers_part_ages_and_is_dropped_until_it_is_heard_again(
+    stack, pair, monkeypatch
+):
+    one, two = pair
+    two.market.close()
+    turn_until([one], lambda: one.metric("market_age_seconds") > 1.5, "the age to grow")
+    assert one.heard.records[1, b"a"] == b"3"
+    monkeypatch.setattr(market, "_STALE_SECONDS", 1.5)
+    agree([one], {(0, b"a"): b"1", (0, b"b"): b"2"})
+    monkeypatch.undo()
+    with Feeds(stack, "three", {1: Part(c=b"6")}) as three:
+        agree([one, three], {(0, b"a"): b"1", (0, b"b"): b"2", (1, b"c"): b"6"})
+
+
+def test_a_topic_that_is_made_again_is_filled_again(stack, pair):
+    one, _ = pair
+    stack.admin.delete_topics([stack.market])[stack.market].result()
+    one.change(0, b"a", b"7")
+    agree(pair, {(0, b"a"): b"7", (0, b"b"): b"2", (1, b"a"): b"3"})
+    turn_until(pair, lambda: {b"0/a", b"0/b", b"1/a"} <= set(parts_written(stack)), "every part")
+
+
+def test_a_worker_that_does_not_hear_itself_steers_alone_and_says_so(pair, monkeypatch, caplog):
+    one, _ = pair
+    monkeypatch.setattr(one.market, "_take", lambda record: None)  # as if nothing arrived
+    monkeypatch.setattr(market, "_ALONE_SECONDS", 1.0)
+    agree([one], {})
+    assert one.metric("market_alone") == 1 and "steers alone" in caplog.text
+    monkeypatch.undo()
+    agree(pair, {(0, b"a"): b"1", (0, b"b"): b"2", (1, b"a"): b"3"})
+    assert one.metric("market_alone") == 0
+
+
+def test_a_users_own_topic_of_that_name_is_left_alone(stack):
+    with Feeds(stack, "one", {0: Part(a=b"1")}, rankings_topic=stack.market) as one:
+        turn_until([one], lambda: one.metric("feature_off", feature="market"), "it to be off")
+    assert stack.market not in stack.admin.list_topics().topics
