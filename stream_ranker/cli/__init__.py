@@ -19,6 +19,7 @@ from .repartition import repartition
 from .replay import replay
 from .rules import pause, resume, rules
 from .run import run
+from .serve import serve
 from .traffic import traffic
 
 __all__ = ["main"]
@@ -48,7 +49,7 @@ _NOTICES = _Notices()
     "stream-ranker",
     cls=_Commands,
     commands=[
-        *(run, demo, traffic, plan, load, replay, examples),
+        *(run, serve, demo, traffic, plan, load, replay, examples),
         *(rules, pause, resume, forget, dead_letters, inspect, repartition),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

@@ -153,25 +153,19 @@ class _Seconds(click.FloatRange):
 SECONDS = _Seconds(0, min_open=True)
 
 
-class _Moment(click.ParamType):
-    """Gives seconds since the epoch. A time with no zone is in UTC, as the logs are."""
-
-    name = "TIME"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if re.fullmatch(r"\d{1,9}(\.\d+)?[dhms]", value):
-            return time.time() - float(str(seconds_of(value)))
-        try:
-            moment = datetime.fromisoformat(value)
-        except ValueError:
-            self.fail(f"{value!r} is neither a time like 2025-03-01T09:30 nor an age like 2h.")
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
-MOMENT = _Moment()
+def moment(text: str) -> float:
+    """An option's type. It gives seconds since the epoch, and takes a time with no zone as UTC."""
+    if re.fullmatch(r"\d{1,9}(\.\d+)?[dhms]", text):
+        return time.time() - float(str(seconds_of(text)))
+    try:
+        when = datetime.fromisoformat(text)
+    except ValueError:
+        wrong = f"{text!r} is neither a time like 2025-03-01T09:30 nor an age like 2h."
+        raise click.BadParameter(wrong) from None
+    return when.replace(tzinfo=when.tzinfo or UTC).timestamp()
 
 
 def written_time(milliseconds: int) -> str:
-    """As `MOMENT` reads it."""
-    moment = datetime.fromtimestamp(min(milliseconds // 1000, _LAST_SECOND), UTC)
-    return moment.strftime("%Y-%m-%dT%H:%M:%SZ")
+    """As `moment` reads it."""
+    when = datetime.fromtimestamp(min(milliseconds // 1000, _LAST_SECOND), UTC)
+    return when.strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_ranker.cli.settings import MOMENT, Settings, command, written_time
+from stream_ranker.cli.settings import Settings, command, moment, written_time
 from stream_ranker.cli.table import print_table
 from stream_ranker.messages.errors import Reason, printable
 from stream_ranker.settings import groups
@@ -23,8 +23,12 @@ _reason = click.option(
     multiple=True,
     help=f"Only these; repeatable. One of {', '.join(Reason)}.",
 )
-_since = click.option("--since", type=MOMENT, help="From this time, or this long ago, as in 2h.")
-_until = click.option("--until", type=MOMENT, help="Up to this time, or this long ago.")
+_since = click.option(
+    "--since", type=moment, metavar="TIME", help="From this time, or this long ago, as in 2h."
+)
+_until = click.option(
+    "--until", type=moment, metavar="TIME", help="Up to this time, or this long ago."
+)
 
 
 @command(groups.Kafka)
