@@ -1,0 +1,1 @@
+"""How near the audit comes to a truth that only a simulation knows, and what it costs."""

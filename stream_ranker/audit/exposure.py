@@ -1,0 +1,157 @@
+"""What each candidate deserved and got, under any curve of attention.
+
+The curve is known only once all feedback is read, so the candidates wait on disk until then.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_ranker.engine import deserved
+from stream_ranker.messages.details import PIN, Details
+
+from .estimate import Floats, Integers
+
+Columns = dict[str, NDArray[Any]]
+
+_BATCH = 200_000  # candidates
+_REQUEST = ("number", "day", "profile", "cap", "count", "size")
+_REALS = ("relevance", "merits", "assumed")
+_NOBODY = -1  # the provider of a request that names none
+
+
+class Candidates:
+    """The candidates of the pages that were booked, in batches of flat arrays."""
+
+    def __init__(self, folder: Path) -> None:
+        self.providers: dict[str, int] = defaultdict(itertools.count().__next__)
+        self.groups: dict[str, int] = defaultdict(itertools.count().__next__)
+        self.files: list[Path] = []
+        self._folder = folder
+        # The engine's targets take one kind of fairness at a time: True is demographic.
+        self._open: dict[bool, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+
+    def add(self, number: int, day: int, profile: int, details: Details) -> None:
+        providers = providers_of(details)
+        if not (providers or details.groups):
+            return
+        equal = bool(providers) and details.provider_fairness == "demographic"
+        batch, count = self._open[equal], len(details.ids)
+        start = len(batch["relevance"])
+        cap = min(max(details.max_per_provider or 0, 0), count) if providers else 0
+        batch["requests"] += (number, day, profile, cap, count, len(details.page))
+        batch["relevance"] += details.relevance
+        batch["merits"] += details.merits or details.relevance
+        for position in details.masked or ():
+            batch["merits"][start + position] = -1.0
+        if providers:
+            batch["providers"] += map(self.providers.__getitem__, providers)
+        else:
+            batch["providers"] += [_NOBODY] * count
+        for position, names in enumerate(details.groups or ()):
+            for name in set(names):
+                batch["members"] += (start + position, self.groups[name])
+        batch["page"] += details.page
+        batch["sorted_page"] += details.sorted_page
+        batch["assumed"] += details.exposure
+        if start + count >= _BATCH:
+            self._write(equal)
+
+    def finish(self) -> None:
+        for equal in list(self._open):
+            self._write(equal)
+
+    def _write(self, equal: bool) -> None:
+        batch = self._open.pop(equal)
+        arrays: dict[str, Any] = {
+            name: np.array(batch[name], np.float64 if name in _REALS else np.int32)
+            for name in ("requests", "providers", "members", "page", "sorted_page", *_REALS)
+        }
+        if batch["merits"] == batch["relevance"]:
+            del arrays["merits"]
+        self.files.append(self._folder / f"candidates-{len(self.files)}.npz")
+        np.savez(self.files[-1], equal=equal, **arrays)
+
+
+def providers_of(details: Details) -> list[str] | None:
+    if details.provider_fairness == "items":
+        return details.ids
+    return details.providers if details.providers and any(details.providers) else None
+
+
+def entries(
+    file: Path, curves: Mapping[int, Floats], repeats: Integers, clicks: tuple[Integers, Integers]
+) -> Iterator[tuple[str, Columns]]:
+    """A batch's entries in the accounts of "provider" and of "group", one for each candidate.
+
+    `curves` has the attention of the profiles where it was measured, and the others keep each
+    record's own weights. `repeats` are the numbers of records to leave out. `clicks` are the
+    numbers, in order, and places of what was clicked.
+    """
+    with np.load(file) as stored:
+        batch = dict(stored)
+    requests = batch["requests"].reshape(-1, len(_REQUEST)).astype(np.int64)
+    number, day, profile, cap, count, size = np.ascontiguousarray(requests.T)
+    starts, place_starts = _starts(count), _starts(size)
+    request = np.repeat(np.arange(len(size)), size)  # of each place
+    place = np.arange(len(request)) - place_starts[request]
+
+    assumed = batch["assumed"]
+    first = assumed[place_starts[request]]
+    assumed = assumed / np.where(first > 0, first, 1)
+    attention = assumed.copy()
+    for index, curve in curves.items():
+        here = profile[request] == index
+        attention[here] = curve[np.minimum(place[here], len(curve) - 1)]
+
+    low, high = np.searchsorted(clicks[0], [number[0], number[-1] + 1])
+    clicked_number, clicked_place = clicks[0][low:high], clicks[1][low:high]
+    owner = np.searchsorted(number, clicked_number)
+    clicked = np.zeros(len(request))
+    clicked[(place_starts[owner] + clicked_place)[number[owner] == clicked_number]] = 1
+
+    def given(page: NDArray[Any], weights: Floats) -> NDArray[Any]:
+        free = page != PIN
+        return np.bincount((starts[request] + page)[free], weights[free], starts[-1])
+
+    def targets(weights: Floats) -> NDArray[Any]:
+        free = batch["page"] != PIN
+        return deserved(
+            batch["relevance"],
+            batch.get("merits", batch["relevance"]),
+            np.maximum(batch["providers"], 0).astype(np.int64),
+            starts,
+            weights[free],
+            _starts(np.bincount(request[free], minlength=len(size))),
+            cap,
+            bool(batch["equal"]),
+        )
+
+    columns = {
+        "day": np.repeat(day, count),
+        "deserved": targets(attention),
+        "delivered": given(batch["page"], attention),
+        "sorting": given(batch["sorted_page"], attention),
+        "clicks": given(batch["page"], clicked),
+        "assumed_deserved": targets(assumed),
+        "assumed_delivered": given(batch["page"], assumed),
+    }
+    counted = np.repeat(~np.isin(number, repeats), count)
+    named = np.flatnonzero(batch["providers"] != _NOBODY)
+    members, groups = batch["members"].reshape(-1, 2).T
+    for kind, rows, ids in (
+        ("provider", named, batch["providers"][named]),
+        ("group", members, groups),
+    ):
+        rows, ids = rows[counted[rows]], ids[counted[rows]]
+        if len(rows):
+            yield kind, {"id": ids} | {name: values[rows] for name, values in columns.items()}
+
+
+def _starts(sizes: NDArray[Any]) -> Integers:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
