@@ -3,11 +3,14 @@
 answers    Each impression has one ranking, unless it has one dead letter.
 sequence   Each query's sequence has no gap or repeat, and starts again only if it was forgotten.
 ledger     The stored ledger is the sum over those rankings, for absent items too.
-request    Each answer has the items, pins, size and status that its request asked for.
-providers  The provider ledgers add up to the sum over all rankings.
+request    Each answer has the items, pins, size and status that its request asked for, and obeys
+           the cap, the page floor and the pause of the rules that its header names.
+providers  The provider ledgers add up to the sum over all rankings, and an erased provider's
+           holds nothing from before.
 
-The last two need a `Setup`. Exposure is taken to be DCG. A query that changes must send rising
-versions, by which the checker tells what a ranking had to choose from.
+The last two need a `Setup`. Exposure is taken to be DCG unless a policy lists weights. A query
+that changes must send rising versions, by which the checker tells what a ranking had to choose
+from. A query that is erased must have stored relevance, and no update under way at that time.
 """
 
 import math
@@ -52,7 +55,10 @@ def check(stack, dead_letters=0, unknown=0, setup=None):
     verify(evidence, setup)
     refused = len(evidence.dead_letters)
     assert refused == dead_letters, f"{refused} dead letters, not {dead_letters}"
-    unranked = sum(ranking.status == "unknown_query" for ranking in evidence.rankings)
+    erased = {name for _, kind, name in evidence.erasures if kind == "query"}
+    unranked = sum(
+        r.status == "unknown_query" and r.query_id not in erased for r in evidence.rankings
+    )
     assert unknown in (None, unranked), f"{unranked} unknown queries, not {unknown}"
     return evidence
 
@@ -60,7 +66,8 @@ def check(stack, dead_letters=0, unknown=0, setup=None):
 def verify(evidence, setup=None):
     """Raise Violation unless all promises hold."""
     findings = [("answers", detail) for detail in _answers(evidence)]
-    expiring, ended, sums = bool(setup and setup.query_ttl), 0, ProviderSums(setup)
+    expiring, ended = bool(setup and setup.query_ttl), 0
+    sums = ProviderSums(setup, _erased_providers(evidence))
     for query, history, answers in by_query(evidence, setup):
         stored, lives = evidence.state.get(query), defaultdict(list)
         for answer in answers:
@@ -91,12 +98,27 @@ def verify(evidence, setup=None):
 def by_query(evidence, setup=None):
     """Yield each query with its history, and its answers in the order of the rankings topic."""
     rankings, depth = defaultdict(list), setup and setup.depth
+    erased = _erased_providers(evidence)
     for ranking in evidence.rankings:
         rankings[ranking.query_id].append(ranking)
     for query in sorted({*rankings, *evidence.updates, *evidence.state}):
         history = History(evidence.updates.get(query, []))
-        asked = [(r, evidence.requests.get((r.impression_id, query), {})) for r in rankings[query]]
-        yield query, history, [Answer(*pair, history, depth) for pair in asked]
+        answers = []
+        for ranking in rankings[query]:
+            request = evidence.requests.get((ranking.impression_id, query), {})
+            names = frozenset(name for name, times in erased.items() if times[0] <= ranking.time_ms)
+            rules = evidence.rules[ranking.rules]
+            answers.append(Answer(ranking, request, history, depth, rules, names))
+        yield query, history, answers
+
+
+def _erased_providers(evidence):
+    """When each was to be erased, in order."""
+    times = defaultdict(list)
+    for time_ms, kind, name in evidence.erasures:
+        if kind == "provider":
+            times[name].append(time_ms)
+    return times
 
 
 def exposure_of(rankings):
@@ -109,30 +131,56 @@ def exposure_of(rankings):
 
 
 class ProviderSums:
-    """What each provider got, and what it would deserve if those of a request shared equally."""
+    """What each provider got and deserved."""
 
-    def __init__(self, setup):
-        self.fairness = setup.providers if setup else "off"
-        self.delivered, self.equal_shares = Counter(), Counter()
+    def __init__(self, setup, erased):
+        self.fairness, self.erased = setup.providers if setup else "off", erased
+        self.delivered, self.targets, self.since_erased = Counter(), Counter(), Counter()
+        # How far a target may be off, because the topics do not say which items counted.
+        self.doubt = Counter()
 
     def add(self, answer):
         if self.fairness == "off":
             return
         offered, booked = answer.offered, answer.booked
-        if any(providers := {item.provider for item in offered.values()}):
-            for item, exposure in booked:
-                if item in offered:  # or it is a fault of the request
-                    self.delivered[offered[item].provider] += exposure
-            page = sum(exposure for _, exposure in booked)
-            self.equal_shares.update(dict.fromkeys(providers, page / len(providers)))
+        if not any(providers := {item.provider for item in offered.values()}):
+            return
+        for item, exposure in booked:
+            if item in offered:  # or it is a fault of the request
+                name = offered[item].provider
+                self.delivered[name] += exposure
+                if name in self.erased and answer.ranking.time_ms >= self.erased[name][-1]:
+                    self.since_erased[name] += exposure
+        page = sum(exposure for _, exposure in booked)
+        if self.fairness == "demographic":
+            self.targets.update(dict.fromkeys(providers, page / len(providers)))
+        else:
+            self.targets.update(answer.provider_targets())
+        if not answer.knows_providers or self._gives_way_on_a_tie(answer):
+            self.doubt.update(dict.fromkeys({*providers, ""}, page))
+
+    def _gives_way_on_a_tie(self, answer):
+        if self.fairness == "demographic" or answer.cap == math.inf or not answer.allowed()[1]:
+            return False
+        return len({item.score for item in answer.offered.values()}) < len(answer.offered)
 
     def faults(self, stored):
-        for name in sorted({*stored, *self.delivered}):
-            target, delivered = stored.get(name, (0.0, 0.0))
-            if not _close(delivered, self.delivered[name]):
-                yield f"{name!r} is stored with {delivered}, and got {self.delivered[name]}"
-            if self.fairness == "demographic" and not _close(target, self.equal_shares[name]):
-                yield f"{name!r} has the target {target}, not {self.equal_shares[name]}"
+        # An erased provider's exposure goes to the unnamed row, and its items to no provider.
+        pooled = {None, "", *self.erased} if self.erased else set()
+        for names in [pooled, *({name} for name in {*stored, *self.delivered} - pooled)]:
+            label = " and ".join(sorted(map(repr, names)))
+            target, delivered = (sum(stored.get(n, (0, 0))[at] for n in names) for at in (0, 1))
+            got, deserved, doubt = (
+                sum(sums[name] for name in names)
+                for sums in (self.delivered, self.targets, self.doubt)
+            )
+            if not _close(delivered, got):
+                yield f"{label} is stored with {delivered}, and got {got}"
+            if abs(target - deserved) > doubt and not _close(target, deserved):
+                yield f"{label} has the target {target}, not {deserved}"
+        for name in self.erased:
+            if name in stored and stored[name][1] > self.since_erased[name] + 1e-6:
+                yield f"{name!r} was erased, and keeps {stored[name][1]}"
         if not _close(targets := sum(t for t, _ in stored.values()), self.delivered.total()):
             yield f"the targets add up to {targets}, and the pages to {self.delivered.total()}"
 

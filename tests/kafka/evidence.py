@@ -2,16 +2,24 @@
 
 import contextlib
 import struct
+import tomllib
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import reduce
 from operator import sub
 
 import msgspec
 from confluent_kafka import IsolationLevel, KafkaException, TopicPartition
 
-from tests.kafka.history import read_items
+from tests.kafka.history import Rules, read_items
 from tests.kafka.process import PATIENCE, wait_for
 from tests.kafka.topics import end_offsets, scan
+
+_ROW = 24  # bytes
+
+
+class Details(msgspec.Struct, frozen=True, gc=False):
+    """Only that they are there."""
 
 
 class Ranking(msgspec.Struct, gc=False):
@@ -21,6 +29,9 @@ class Ranking(msgspec.Struct, gc=False):
     ranking: tuple[str, ...]
     sequence: int | None
     relevance_version: int | None
+    details: Details | None = None
+    rules: int = 0  # from its header
+    time_ms: int = 0  # of its record
 
 
 @dataclass
@@ -46,6 +57,8 @@ class Evidence:
     requests: dict = field(default_factory=dict)  # by impression, if it has more than its ids
     providers: dict = field(default_factory=dict)  # (target, delivered) over all partitions
     forgotten: int = 0  # as the state counts them
+    rules: dict = field(default_factory=lambda: {0: Rules()})  # by version
+    erasures: list = field(default_factory=list)  # (time in ms, "query" or "provider", id)
 
 
 def gather(stack):
@@ -57,10 +70,18 @@ def gather(stack):
         evidence.dead_letters.append(place.decode())
     refused = set(evidence.dead_letters)
 
-    for record in sorted(scan(stack.config, stack.relevance), key=lambda r: r.timestamp()[1]):
-        if _place(record) not in refused:
-            query, message = _read(record)
-            evidence.updates[query].append(message)
+    evidence.rules = _read_rules(stack)
+    evidence.erasures = _read_erasures(stack)
+    updates = [
+        (record.timestamp()[1], *_read(record))
+        for record in scan(stack.config, stack.relevance)
+        if _place(record) not in refused
+    ]
+    updates += [
+        (at, id_, {"mode": "delete"}) for at, kind, id_ in evidence.erasures if kind == "query"
+    ]
+    for _, query, message in sorted(updates, key=lambda update: update[0]):
+        evidence.updates[query].append(message)
     for record in scan(stack.config, stack.impressions):
         if (place := _place(record)) not in refused:
             query, message = _read(record)
@@ -76,30 +97,86 @@ def gather(stack):
     for record in scan(stack.config, stack.rankings):
         ranking = decode(record.value())
         ranking.ranking = pages.setdefault(ranking.ranking, ranking.ranking)  # Saves memory.
+        ranking.rules = int(dict(record.headers() or ()).get("stream_ranker_rules", 0))
+        ranking.time_ms = record.timestamp()[1]
         evidence.rankings.append(ranking)
     return evidence
+
+
+def _read_rules(stack):
+    """Workers read the topic in order, so a version tells which pauses a worker can have seen."""
+    versions, paused, topic = {0: Rules()}, False, f"{stack.group}-control"
+    exists = topic in stack.admin.list_topics(timeout=PATIENCE).topics
+    for record in scan(stack.config, topic) if exists else ():
+        key, value = record.key().decode().split("/"), msgspec.json.decode(record.value())
+        if key == ["pause"]:
+            paused = value["paused"]
+            versions[max(versions)].paused.add(paused)
+        else:
+            versions.setdefault(int(key[1]), Rules(tomllib.loads(value["text"]), {paused}))
+    return versions
+
+
+def _read_erasures(stack):
+    found = set()
+    for record in scan(stack.config, stack.reroute):
+        name, kind = (record.headers() or [("", b"")])[-1]
+        if name == "stream-ranker-forget":
+            found.add((record.timestamp()[1], kind.decode(), record.key().decode()))
+    return sorted(found)
 
 
 def _read_state(stack):
     """Return Evidence that holds only what the state topic says."""
     latest = {(r.partition(), r.key().decode()): r.value() for r in scan(stack.config, stack.state)}
-    tables = {kind: {} for kind in ("items", "progress", "ledger", "providers", "counts")}
+    kinds = ("items", "progress", "ledger", "changes", "providers", "counts")
+    tables = {kind: {} for kind in kinds}
     for (partition, key), value in latest.items():
         if value is not None:
-            assert value[0] in (1, 2), f"{key} has the state format {value[0]}"
+            assert value[0] in (1, 2, 3), f"{key} has the state format {value[0]}"
             kind, name = key.split("/", 1)
-            tables[kind][partition, name] = msgspec.msgpack.decode(
-                value[1 if value[0] == 1 else 9 :]
-            )
-    items, progress, ledgers, segments, counts = tables.values()
+            if value[0] == 3:  # a head, of which only the count of pieces is a fact
+                tables[kind][partition, name] = struct.unpack("<BdII", value)[2]
+            else:
+                tables[kind][partition, name] = msgspec.msgpack.decode(
+                    value[1 if value[0] == 1 else 9 :]
+                )
+    items, progress, ledgers, pieces, segments, counts = tables.values()
     assert progress.keys() <= items.keys(), "a progress record has no items"
+    for table in (progress, ledgers):
+        for (partition, query), head in table.items():
+            if isinstance(head, int):
+                whole, *changes = (pieces.pop((partition, f"{n}/{query}")) for n in range(head))
+                table[partition, query] = reduce(_changed, changes, whole)
+    assert not pieces, f"{sorted(pieces)[:3]} belong to no ledger"
 
-    evidence = Evidence(forgotten=sum(counts.values()), providers=_providers(segments))
+    forgotten = sum(count for (_, name), count in counts.items() if name == "forgotten")
+    evidence = Evidence(forgotten=forgotten, providers=_providers(segments))
     for place in [*items, *ledgers]:
         assert place[1] not in evidence.state, f"{place[1]!r} is stored twice"
         ids, _, _, version, *_ = items.get(place, ([], None, None, None))
         evidence.state[place[1]] = _stored(ids, version, progress.get(place) or ledgers.get(place))
     return evidence
+
+
+def _changed(ledger, change):
+    """The sequence, totals, rows and other ids of a ledger, after one of its changes."""
+    _, _, rows, others, *_ = ledger
+    sequence, totals, written, kept, added, asked, *_ = change
+    stored = len(rows) - _ROW * len(others)
+    table = dict(zip(others, _rows(rows[stored:]), strict=True))
+    others = (others if kept is None else _marked(others, kept)) + added
+    table |= dict.fromkeys(added, bytes(_ROW))
+    table |= zip(_marked(others, asked), _rows(written[stored:]), strict=True)
+    return sequence, totals, written[:stored] + b"".join(table[item] for item in others), others
+
+
+def _rows(vector):
+    return [vector[start : start + _ROW] for start in range(0, len(vector), _ROW)]
+
+
+def _marked(items, bits):
+    return [item for at, item in enumerate(items) if bits[at // 8] & (128 >> at % 8)]
 
 
 def _stored(ids, version, progress):
@@ -119,7 +196,7 @@ def _stored(ids, version, progress):
 def _providers(segments):
     rows = {}
     for place in sorted(segments, key=lambda place: int(place[1])):  # a later one overrides
-        _, ids, sums = segments[place]
+        _, ids, sums, *_ = segments[place]
         for name, row in zip(ids, struct.iter_unpack("<4d", sums), strict=True):
             rows[place[0], name] = row
     totals = {}

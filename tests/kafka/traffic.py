@@ -78,9 +78,10 @@ class SearchTraffic(Traffic):
     "churn" brings new ones all the time, so that its ledger is trimmed.
     """
 
-    def __init__(self, *arguments, depth, tail=200, providers=12, **options):
+    def __init__(self, *arguments, depth, tail=200, providers=12, profiles=(), **options):
         super().__init__(*arguments, **options)
         self.depth, self.tail, self.providers = depth, tail, providers
+        self.profiles = profiles  # none may have a smaller page, or a pin could lie past its end
 
     def update(self, query, merge=False):
         query, message = super().update(query, merge)
@@ -100,7 +101,10 @@ class SearchTraffic(Traffic):
             message["candidates"] = [self._item(k, round(draw.random(), 2)) for k in chosen]
         elif self._one_in(2):
             return query, message
-        return query, message | self._shape(pool)
+        message |= self._shape(pool)
+        if self.profiles and self._one_in(3):
+            message.setdefault("policy", {})["profile"] = self.random.choice(self.profiles)
+        return query, message
 
     def _shape(self, pool):
         draw, fields, ranks = self.random, {}, self.depth
@@ -124,7 +128,7 @@ class SearchTraffic(Traffic):
         """Most keep their provider, some change it, and some name none."""
         number = zlib.crc32(item.encode()) + self._one_in(20)
         named = {} if self._one_in(15) else {"provider": f"seller {number % self.providers}"}
-        return {"id": item, "score": score} | named
+        return {"id": item, "score": score} | named | ({} if number % 7 else {"groups": ["new"]})
 
     def _one_in(self, count):
         return self.random.random() * count < 1

@@ -17,7 +17,7 @@ def compare(stack, topic, rankings):
     for ranking in rankings:
         if (reply := first.pop(ranking.impression_id, None)) is None:
             outcome["missing"] += 1
-        elif reply == ranking:
+        elif reply == msgspec.structs.replace(ranking, details=None, rules=0, time_ms=0):
             outcome["equal"] += 1
         else:
             outcome["other page" if reply.ranking != ranking.ranking else "other fields"] += 1
