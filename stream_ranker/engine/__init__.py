@@ -6,26 +6,31 @@ See docs/library.md.
 from stream_ranker.messages.decoding import decode_event, decode_impression, decode_update
 from stream_ranker.messages.errors import InvalidMessage, Reason, StateFormatError
 from stream_ranker.messages.limits import Limits
-from stream_ranker.messages.policy import Policy
+from stream_ranker.messages.policy import Policy, Rulebook
 from stream_ranker.messages.types import Impression, Item, Ranking, RelevanceUpdate
 
+from .batch import Answers
+from .books import ProviderActivity
 from .engine import Checkpoint, Engine
-from .providers.ledger import ProviderActivity, provider_targets
-from .providers.segments import ProviderAccount, misallocation, read_providers
-from .providers.steering import Steering
+from .goal import Goal, choose_goal, deserved, provider_targets
+from .market import Steering
+from .queries import Activity, PlanCache
+from .request import update_in
 from .retention import Retention
-from .serving.cache import PlanCache
-from .serving.goal import Goal, choose_goal
-from .serving.queries import Activity
+from .scores import far_score, relevance_and_merit
 from .state.account import Account, ItemAccount, Standing, read_account, read_standing
-from .state.records import Candidates
+from .state.records import StoredRelevance
 from .state.revision import revise
-from .state.store import Store
+from .state.segments import ProviderAccount, misallocation, read_providers
+from .state.store import Store, query_of
 from .warmup import warm_up
+
+Candidates = StoredRelevance  # its released name
 
 __all__ = [
     "Account",
     "Activity",
+    "Answers",
     "Candidates",
     "Checkpoint",
     "Engine",
@@ -43,19 +48,26 @@ __all__ = [
     "Reason",
     "RelevanceUpdate",
     "Retention",
+    "Rulebook",
     "Standing",
     "StateFormatError",
     "Steering",
     "Store",
+    "StoredRelevance",
     "choose_goal",
     "decode_event",
     "decode_impression",
     "decode_update",
+    "deserved",
+    "far_score",
     "misallocation",
     "provider_targets",
+    "query_of",
     "read_account",
     "read_providers",
     "read_standing",
+    "relevance_and_merit",
     "revise",
+    "update_in",
     "warm_up",
 ]

@@ -1,56 +1,62 @@
 """Events in, rankings out. No I/O, no clock and no Kafka."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import get_args
 
-from stream_ranker.messages.details import Details
-from stream_ranker.messages.errors import InvalidMessage, quoted
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
 from stream_ranker.messages.limits import DEFAULT_LIMITS, Limits
-from stream_ranker.messages.notices import Notice
-from stream_ranker.messages.policy import DEFAULT_POLICY, Policy, ProviderFairness
+from stream_ranker.messages.notices import Concern, Notice
+from stream_ranker.messages.policy import (
+    DEFAULT_POLICY,
+    NO_RULES,
+    Policy,
+    ProviderFairness,
+    Rulebook,
+)
 from stream_ranker.messages.types import Impression, Ranking, RelevanceUpdate
 
-from .messages.request import PLAIN, is_plain, read_request, update_in
-from .pages import Pages
-from .providers.ledger import ProviderLedger
-from .providers.steering import Steering
-from .serving import sizes
-from .serving.aim import Aim, aim_for
-from .serving.cache import PlanCache
-from .serving.queries import Activity, Queries, UpdateResult
-from .serving.query import PlanTimer
-from .serving.sizes import WORST_ESCAPE
-from .state.records import Candidates
+from . import pages, sizes
+from .batch import Answers, Batch
+from .fairness import Fairness
+from .goal import plan_of
+from .items import NO_PROVIDER
+from .market import Steering
+from .queries import Activity, PlanCache, Queries, Query, UpdateResult
+from .request import Request, Requests, is_plain, update_in
+from .scores import are_usual, far_score_notice
+from .sizes import WORST_ESCAPE
+from .state.records import FORMAT, StoredRelevance, is_policy_only
 from .state.revision import revise
 from .state.store import Journal, StateRecord, Store
 
-
-@dataclass(slots=True)
-class Answers:
-    """What a batch of impressions got. The notices and details go by position in the batch."""
-
-    rankings: list[Ranking | InvalidMessage] = field(default_factory=list)
-    notices: dict[int, list[Notice]] = field(default_factory=dict)
-    details: dict[int, Details] = field(default_factory=dict)
+PlanTimer = Callable[[], AbstractContextManager[object]]
 
 
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
-    """A sealed batch: the records to write, what was done, and the way to undo it."""
+    """A sealed batch: the records to write, what was done, and the way to undo it.
+
+    `market` is for the other workers' `Steering`, once the records are written.
+    """
 
     changes: list[StateRecord]
     activity: Activity
     journals: list[Journal] = field(repr=False)
+    market: list[StateRecord] = field(default_factory=list, repr=False)
 
 
 class Engine:
     """Ranks impressions fairly. The same events always give the same rankings.
 
-    A message that raises `InvalidMessage` changes nothing. To persist state, write
-    `changes()` somewhere, then `commit()` or `rollback()`. Not thread-safe.
+    A message that is refused with `InvalidMessage` changes nothing. After any other exception,
+    call `rollback`. To persist state, write `changes()` somewhere, then `commit()` or
+    `rollback()`. Not thread-safe.
     """
 
     def __init__(
@@ -63,68 +69,125 @@ class Engine:
         plan_timer: PlanTimer = nullcontext,
         provider_fairness: ProviderFairness = "off",
         steering: Steering | None = None,
+        rules: Rulebook = NO_RULES,
+        details: bool = False,
+        strict: bool = False,
     ) -> None:
-        if provider_fairness not in (choices := get_args(ProviderFairness)):
-            wrong = quoted(provider_fairness)
-            raise ValueError(f"provider_fairness must be one of {', '.join(choices)}, not {wrong}")
+        if provider_fairness not in get_args(ProviderFairness):
+            choices, wrong = ", ".join(get_args(ProviderFairness)), quoted(provider_fairness)
+            raise ValueError(f"provider_fairness must be one of {choices}, not {wrong}")
         self.store = Store() if store is None else store
-        self._policy, self._limits = policy, limits
-        self._queries = Queries(self.store, limits, cache or PlanCache())
-        self._live, self._unsaved = self._queries.live, self._queries.unsaved
-        self._with_providers = provider_fairness != "off"
-        providers = partial(
-            ProviderLedger, self.store.providers, provider_fairness, policy, limits, steering
-        )
-        self._pages = Pages(
-            self._queries, limits, plan_timer, providers if self._with_providers else None
-        )
+        self.queries = Queries(self.store, limits, cache or PlanCache())
+        self._policy, self._limits, self._timer = policy, limits, plan_timer
+        self._details, self._strict = details, strict
+        self._fairness = Fairness(provider_fairness, self.store, limits, steering or Steering())
+        self._notices: dict[Concern, Notice] = {}
+        self._follow(rules)
 
     def __contains__(self, query_id: str) -> bool:
         """Whether the query has stored relevance."""
-        return query_id in self.store.items.records
+        record = self.store.items.records.get(query_id)
+        return record is not None and not is_policy_only(record)
+
+    @property
+    def rules(self) -> Rulebook:
+        """They may be replaced at any time, which keeps every ledger."""
+        return self._rules
+
+    @rules.setter
+    def rules(self, rules: Rulebook) -> None:
+        if rules != self._rules:
+            self.queries.save_all()
+            self._drop_queries()
+            self._follow(rules)
+
+    @property
+    def state_format(self) -> int:
+        """The newest format that it writes. At 2, it writes every ledger whole."""
+        return FORMAT if self.queries.may_write_pieces else 2
+
+    @state_format.setter
+    def state_format(self, number: int) -> None:
+        self.queries.may_write_pieces = number > 2
 
     @property
     def has_changes(self) -> bool:
         """Whether anything may have changed since the last commit or seal."""
-        return bool(self._unsaved) or any(table.is_written for table in self.store.all_tables)
+        return bool(self.queries.unsaved) or any(t.is_written for t in self.store.all_tables)
+
+    @property
+    def unwritten_bytes(self) -> int:
+        """About the bytes that `changes` would give."""
+        queries, written = self.queries, sum(t.written_bytes for t in self.store.all_tables)
+        unsaved = int(len(queries.unsaved) * queries.usual_bytes)
+        return written + unsaved + self._fairness.unwritten_bytes
+
+    @property
+    def memory_bytes(self) -> int:
+        """About what it holds, beside its `PlanCache` and its `Steering`."""
+        return self.store.size + self._fairness.memory_bytes
 
     def update(self, update: RelevanceUpdate) -> UpdateResult:
         """Apply a relevance update. Planning waits for the query's next impression."""
         query_id = self._limits.checked_id(update.query_id, "query_id")
-        return self._apply(query_id, update, *self._revise(query_id, update))
+        current, revised = self._revise(query_id, update)
+        if revised and revised is not current and not are_usual(revised.columns()):
+            notice = far_score_notice(revised.columns())
+            if notice:
+                self._refuse_if_strict([notice])
+                self._notices[notice.reason] = notice
+        result = self._apply(query_id, update, current, revised)
+        self.queries.weigh()
+        return result
+
+    def take_notices(self) -> list[Notice]:
+        """The latest warning of each kind that updates have had since the last call."""
+        notices, self._notices = list(self._notices.values()), {}
+        return notices
 
     def rank(self, impression: Impression, room: int | None = None) -> Ranking:
         """Answer an impression. With `room`, refuse it if the answer could take more bytes."""
-        query_id, impression_id = impression.query_id, impression.impression_id
-        # A plain impression of a query that is being served needs no other check.
-        if not (
-            type(query_id) is str
-            and (query := self._live.get(query_id))
-            and (aim := query.aim)
-            and type(impression_id) is str
-            and (room is None or query.widest + WORST_ESCAPE * len(impression_id) < room)
-            and is_plain(impression)
-        ):
-            return self._answer(impression, room)
-        sequence = query.progress.sequence
-        if word := query.word:
-            self._unsaved[query_id] = query
-            page = word.next_page()
-        else:
-            self._pages.prepare(aim)
-            page = self._pages.of_stored(query_id, query, aim)
-        return Ranking(impression_id, query_id, "ranked", page, sequence, query.version)
+        [answer] = self.rank_all([impression], None if room is None else [room]).rankings
+        if isinstance(answer, InvalidMessage):
+            raise answer
+        return answer
 
     def rank_all(
         self, impressions: Sequence[Impression], rooms: Sequence[int] | None = None
     ) -> Answers:
-        """Answer these impressions in order. One that is refused changes nothing."""
-        answers = Answers()
-        for at, impression in enumerate(impressions):
+        """Answer impressions in order, as `rank` would one by one, but much faster."""
+        queries, answers = self.queries, Answers()
+        live, behind, rankings = queries.live, self._batch.queries, answers.rankings
+        self._fairness.between_batches(queries.activity)
+        for position, impression in enumerate(impressions):
+            query_id, impression_id = impression.query_id, impression.impression_id
+            room = None if rooms is None else rooms[position]
+            query = live.get(query_id) if type(query_id) is str else None
             try:
-                answers.rankings.append(self.rank(impression, rooms[at] if rooms else None))
+                # A plain impression of a query that is being served needs no other check.
+                if not (
+                    query
+                    and query.request
+                    and type(impression_id) is str
+                    and (room is None or query.widest + WORST_ESCAPE * len(impression_id) < room)
+                    and is_plain(impression)
+                ):
+                    rankings.append(self._admit(impression, room, answers))
+                    continue
+                assert type(query_id) is str
+                sequence = query.progress.sequence
+                ranking = Ranking(impression_id, query_id, "ranked", (), sequence, query.version)
+                if query.word and not (query in behind or self._details or query.request.notices):
+                    queries.unsaved[query_id] = query
+                    ranking.ranking = query.word.next_page()
+                else:
+                    self._fairness.prepare(query.request)
+                    self._serve_stored(query, ranking, answers)
+                rankings.append(ranking)
             except InvalidMessage as refusal:
-                answers.rankings.append(refusal)
+                rankings.append(refusal)
+        self._batch.serve(answers)
+        queries.weigh()
         return answers
 
     def expire(self, impression: Impression, room: int | None = None) -> Ranking:
@@ -135,83 +198,218 @@ class Engine:
             sizes.check_ranking_fits(query_id, impression_id, None, self._limits, room)
         if update:
             self._apply(query_id, update, *self._revise(query_id, update))
-        self._queries.touch(query_id)
+            self.queries.weigh()
+        self.queries.touch(query_id)
         return Ranking(impression_id, query_id, "expired", (), None, None)
+
+    def warm(self, query_ids: Iterable[str]) -> None:
+        """Plan these stored queries now, and not at their next impression."""
+        queries = self.queries
+        for query_id in () if self._rules.paused else query_ids:
+            with suppress(InvalidMessage):  # that is for its impressions to report
+                stored = queries.relevance(query_id)
+                request = self._requests.read(Impression(), stored)
+                if request is None or request.notices or query_id in queries.live:
+                    continue
+                query = queries.live[query_id] = queries.open(query_id, stored)
+                self._plan(query_id, query, request)
+        queries.weigh()
+
+    def forget_query(self, query_id: str) -> bool:
+        """Erase a query, and write its debts off. False if there was none."""
+        return self.queries.delete(query_id)
+
+    def forget_provider(self, provider: str) -> bool:
+        """Erase a provider's row, and its name from stored items. False if there was neither.
+
+        Its sums stay in the totals. Raises `InvalidMessage` if the provider ledger is damaged.
+        """
+        queries, name = self.queries, provider.encode(errors="surrogatepass")
+        self._fairness.save(queries.activity)
+        found = self._fairness.erase(provider)
+        for query_id in [q for q, record in self.store.items.records.items() if name in record]:
+            with suppress(InvalidMessage):
+                stored = queries.relevance(query_id)
+                if provider and stored and stored.providers and provider in stored.providers:
+                    names = [NO_PROVIDER if each == provider else each for each in stored.providers]
+                    revised = msgspec.structs.replace(
+                        stored, providers=names if any(names) else None
+                    )
+                    queries.replace(query_id, stored, revised)
+                    found = True
+        return found
+
+    def join(self, part: int) -> None:
+        """Say that it serves this partition: its debts count in the steering from now on."""
+        self._fairness.save(self.queries.activity)
+        self._fairness.serve_part(part)
+
+    def leave(self) -> None:
+        """Its debts now count only as far as the steering has heard of them."""
+        self._fairness.save(self.queries.activity)
+        self._fairness.serve_part(None)
+
+    def market_records(self) -> list[StateRecord]:
+        """All that `Checkpoint.market` has said so far, as of the last `changes` or `seal`."""
+        return self._fairness.records(only_written=False)
 
     def changes(self) -> list[StateRecord]:
         """The records changed since the last commit. None is a deletion."""
-        self._pages.save()
+        self._save()
         return [record for table in self.store.all_tables for record in table.changes()]
 
     def commit(self) -> Activity:
         """Make the changes final."""
-        self._pages.save()
-        return self._close([]).activity
+        self._save()
+        return self._close([], []).activity
 
     def seal(self) -> Checkpoint:
         """End a batch whose changes are still to be written, so that the next can begin."""
-        return self._close(self.changes())
+        changes = self.changes()
+        return self._close(changes, self._fairness.records(only_written=True))
 
     def rollback(self, *unwritten: Checkpoint) -> None:
         """Return to the last commit or seal, and undo these checkpoints, given oldest first."""
-        self._pages.save()
-        self._pages.drop_providers()
-        for checkpoint in reversed([*unwritten, self._close([])]):
+        self._batch.clear()
+        for query_id in [*self.queries.unsaved, *self.queries.grown]:
+            self.queries.discard(query_id)
+        for checkpoint in reversed([*unwritten, self._close([], [])]):
             for table, journal in zip(self.store.all_tables, checkpoint.journals, strict=True):
-                for query_id in journal:
-                    self._queries.drop(query_id)
+                for query_id in journal if table in self.store.tables else ():
+                    self.queries.discard(query_id)
                 table.restore(journal)
+        self._fairness.reload()
 
     def drop_plans(self) -> None:
         """Give up all that is cached of the store, as is needed after `store.load`."""
-        self._pages.save()
-        for query_id in list(self._live):
-            self._queries.drop(query_id)
-        self._pages.drop_providers()
+        self._save()
+        self._drop_queries()
+        self._fairness.reload()
 
-    def _answer(self, impression: Impression, room: int | None) -> Ranking:
-        """Check all that can fail, and only then change anything."""
-        queries, limits = self._queries, self._limits
+    def _follow(self, rules: Rulebook) -> None:
+        fairness = self._fairness
+        requests = Requests(self._policy, rules, self._limits, fairness.kind, self._details)
+        fairness.follow(requests.policy, rules.minimum_shares)
+        self._rules, self._requests = rules, requests
+        self._batch = Batch(fairness, self._details, rules.paused)
+
+    def _admit(self, impression: Impression, room: int | None, answers: Answers) -> Ranking:
+        """Check all that can fail, and only then change anything. The batch fills in the page."""
+        queries, limits = self.queries, self._limits
         query_id, impression_id = self._ids_of(impression)
-        update, request = (
-            update_in(impression),
-            read_request(impression, limits, self._with_providers),
-        )
+        update, live = update_in(impression), queries.live.get(query_id)
         if update:
             current, stored = self._revise(query_id, update)
         else:
-            current = stored = queries.candidates(query_id)
-
-        live = self._live.get(query_id)
-        if request is PLAIN and live and live.aim and stored and (not update or stored == current):
-            aim: Aim | None = live.aim
-        else:
-            aim = aim_for(request, stored, self._policy, self._with_providers)
+            current = stored = queries.relevance(query_id)
+        request = self._requests.read(impression, stored)
         if room is not None:
-            sizes.check_ranking_fits(query_id, impression_id, aim, limits, room)
-        if aim and not request.holdout:
-            others = aim.items.ids if request.candidates else []
+            sizes.check_ranking_fits(query_id, impression_id, request, limits, room)
+        holdout = impression.holdout or self._rules.paused
+        if request and request.notices:
+            self._refuse_if_strict(request.notices)
+        if request and not holdout:
+            others = [] if impression.candidates is None else request.items.ids
             sizes.check_storable(query_id, b"", len(stored.ids) if stored else 0, others, limits)
-            self._pages.prepare(aim)
+            self._fairness.prepare(request)
             if update and stored and current and stored.ids == current.ids:
                 queries.open(query_id, current)  # its ledger may be damaged
         if update:
+            if live in self._batch.queries:
+                self._batch.serve(answers)
             self._apply(query_id, update, current, stored)
 
-        if aim is None:
+        if request is None:
             return Ranking(impression_id, query_id, "unknown_query", (), None, None)
-        version = stored.version if stored and request.candidates is None else None
-        if request.holdout:
+        version = stored.version if stored and impression.candidates is None else None
+        if holdout:
             queries.touch(query_id)
-            page = aim.answer(aim.order[: aim.count])
-            return Ranking(impression_id, query_id, "holdout", page, None, version)
+            ranking = Ranking(impression_id, query_id, "holdout", (), None, version)
+            self._add(request, ranking, None, answers)
+            return ranking
         query = queries.open(query_id, stored)
-        sequence = query.progress.sequence
-        if request is PLAIN:
-            page = self._pages.of_stored(query_id, query, query.aim or aim)
+        ranking = Ranking(impression_id, query_id, "ranked", (), query.progress.sequence, version)
+        if request.is_plain:
+            if query.request is None:
+                self._plan(query_id, query, request)
+            self._serve_stored(query, ranking, answers)
         else:
-            page = self._pages.of_request(query_id, query, aim)
-        return Ranking(impression_id, query_id, "ranked", page, sequence, version)
+            self._serve_own(query, request, ranking, answers)
+        return ranking
+
+    def _serve_own(
+        self, query: Query, request: Request, ranking: Ranking, answers: Answers
+    ) -> None:
+        """A request that has its own items, places or policy."""
+        queries, query_id, count = self.queries, ranking.query_id, len(request.items.ids)
+        query.flush()
+        self._add(request, ranking, query, answers)
+        queries.use(query_id, query)
+        if queries.is_over(query_id, query, count):
+            self._batch.serve(answers)
+            queries.bound(query_id, query, spared=count)
+
+    def _serve_stored(self, query: Query, ranking: Ranking, answers: Answers) -> None:
+        """The next page of the stored relevance: by its word if that is due, else by the rule."""
+        request, plan, progress, query_id = (
+            query.request,
+            query.plan,
+            query.progress,
+            ranking.query_id,
+        )
+        assert request and plan
+        self.queries.use(query_id, query)
+        if query.lasts and not query.word and pages.may_be_repaid(progress, request):
+            if query in self._batch.queries:
+                self._batch.serve(answers)
+            if pages.end_repaying(progress, plan.rows, self.queries.seed(query_id)):
+                with self._timer():
+                    query.word = pages.start_word(request, plan.rows, progress)
+                self.queries.grown.append(query_id)
+        if not query.word:
+            progress.position += query.lasts
+            self._add(request, ranking, query, answers)
+        elif self._details or request.notices or query in self._batch.queries:
+            query.flush()
+            self._add(request, ranking, query, answers, query.word.next_ranking())
+        else:
+            ranking.ranking = query.word.next_page()
+
+    def _add(
+        self,
+        request: Request,
+        ranking: Ranking,
+        query: Query | None,
+        answers: Answers,
+        page: NDArray[np.int32] | None = None,
+    ) -> None:
+        position = len(answers.rankings)
+        self._batch.add(request, ranking, position, query, page)
+        if request.notices:
+            answers.notices[position] = list(request.notices)
+
+    def _plan(self, query_id: str, query: Query, request: Request) -> None:
+        """Get ready to serve the stored relevance, going on from where its ledger left off."""
+        fairness, progress = self._fairness, query.progress
+        counts = fairness.counts(request)
+        with self._timer():
+            query.plan = plan = plan_of(request, fairness.kind if counts else "off")
+            # Debts to providers and groups move the point, and a mix knows no cap or page floor.
+            is_steered = counts or fairness.has_minimums
+            is_restricted = plan.is_capped or request.terms.page_floor > 0
+            query.lasts = pages.may_have_word(request) and not (is_steered or is_restricted)
+            if not query.lasts:
+                progress.goal_checksum = None
+            elif progress.goal_checksum != plan.checksum:
+                pages.begin(progress, plan.checksum, self.queries.seed(query_id))
+            if query.lasts and pages.is_in_word(progress):
+                query.word = pages.start_word(request, plan.rows, progress)
+        query.request, query.widest = request, sizes.roughly_widest(query_id, request, self._limits)
+        self.queries.grown.append(query_id)
+
+    def _refuse_if_strict(self, notices: Sequence[Notice]) -> None:
+        if self._strict:
+            raise InvalidMessage(Reason.INVALID_FIELD, notices[0].text)
 
     def _ids_of(self, impression: Impression) -> tuple[str, str]:
         given = impression.impression_id
@@ -220,22 +418,23 @@ class Engine:
 
     def _revise(
         self, query_id: str, update: RelevanceUpdate
-    ) -> tuple[Candidates | None, Candidates | None]:
+    ) -> tuple[StoredRelevance | None, StoredRelevance | None]:
         # A plain deletion reads nothing, so that it also clears a damaged record.
         plain_deletion = update.mode == "delete" and update.version is None
-        current = None if plain_deletion else self._queries.candidates(query_id)
+        current = None if plain_deletion else self.queries.relevance(query_id)
+        requests = self._requests
         return current, revise(
-            current, update, self._policy, self._limits, with_providers=self._with_providers
+            current, update, requests.policy, self._limits, with_providers=requests.by_provider
         )
 
     def _apply(
         self,
         query_id: str,
         update: RelevanceUpdate,
-        current: Candidates | None,
-        revised: Candidates | None,
+        current: StoredRelevance | None,
+        revised: StoredRelevance | None,
     ) -> UpdateResult:
-        queries = self._queries
+        queries = self.queries
         result: UpdateResult
         if revised is None:
             deleted = update.mode == "delete" and queries.delete(query_id)
@@ -249,6 +448,15 @@ class Engine:
         queries.activity.updates[result] += 1
         return result
 
-    def _close(self, changes: list[StateRecord]) -> Checkpoint:
-        activity, self._queries.activity = self._queries.activity, Activity()
-        return Checkpoint(changes, activity, [table.commit() for table in self.store.all_tables])
+    def _save(self) -> None:
+        self.queries.save_all()
+        self._fairness.save(self.queries.activity)
+
+    def _drop_queries(self) -> None:
+        for query_id in list(self.queries.live):
+            self.queries.drop(query_id)
+
+    def _close(self, changes: list[StateRecord], market: list[StateRecord]) -> Checkpoint:
+        activity, self.queries.activity = self.queries.activity, Activity()
+        journals = [table.commit() for table in self.store.all_tables]
+        return Checkpoint(changes, activity, journals, market)

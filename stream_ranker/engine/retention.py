@@ -45,12 +45,12 @@ class Retention:
         bytes are bounded: use that while a backlog may hold queries that look unasked.
         """
         for engine in engines:
-            queries = engine._queries
+            queries = engine.queries
             queries.save_all()
             queries.now, queries.touch_seconds = max(now, queries.now), self._grain
         for index, query_id, is_due in self._oldest_ledgers(engines, now if expire else -math.inf):
             if is_due:
-                engines[index]._queries.forget(query_id)
+                engines[index].queries.forget(query_id)
             else:  # it was booked before its engine knew the time, so its time starts now
                 ledgers = engines[index].store.ledgers
                 ledgers.write(query_id, restamped(ledgers.records[query_id], now))
@@ -84,6 +84,6 @@ class Retention:
                 continue
             progress = store.progress.records.get(query_id)
             if not (used := max(written_at(items), written_at(progress) if progress else 0.0)):
-                engine._queries.touch(query_id)  # format 1 kept no time, so its time starts now
+                engine.queries.touch(query_id)  # format 1 kept no time, so its time starts now
             elif now - used > self._query_ttl + self._grain:
-                engine._queries.forget(query_id)
+                engine.queries.forget(query_id)

@@ -11,11 +11,11 @@ _PAGES = 8  # enough for a repayment to ask whether it is settled
 def warm_up() -> None:
     """Compile, or load from the cache, every kernel that an engine calls."""
     expohedron.warm_up()
-    for engine in (Engine(), Engine(provider_fairness="meritocratic")):
-        for score in (0.5, 0.7):  # the first starts a word, and the second repays
-            items = [Item("a", 0.9, provider="x"), Item("b", 0.8), Item("c", score)]
-            engine.update(RelevanceUpdate("warm-up", items))
-            for number in range(_PAGES):
-                engine.rank(Impression("warm-up", number))
-        engine.update(RelevanceUpdate("warm-up", mode="delete"))
+    engine = Engine()
+    for score in (0.5, 0.7):  # the first starts a word, and the second repays
+        items = [Item("a", 0.9), Item("b", 0.8), Item("c", score), Item("masked", "-inf")]
+        engine.update(RelevanceUpdate("warm-up", items))
+        engine.rank_all([Impression("warm-up")] * _PAGES)
         engine.commit()
+    engine.drop_plans()
+    engine.update(RelevanceUpdate("warm-up", mode="delete"))

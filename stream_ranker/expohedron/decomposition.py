@@ -61,7 +61,7 @@ def decompose(
         return Mix(np.ones(1), np.empty((1, 0), np.int32))
 
     weights, rankings = np.empty(n), np.empty((n, length), np.int32)
-    count = peel(point, relevance, exposure, vertex == "utility", 0.0, weights, rankings)
+    count = peel(point, relevance, exposure, vertex == "utility", weights, rankings)
     if count == 0:
         raise ValueError("no mix of rankings reaches point; project it first")
     # Copies, so that a short mix does not keep room for n rankings alive.

@@ -22,15 +22,10 @@ def peel(
     relevance: Floats,
     exposure: Floats,
     matched: bool,
-    rest: float,
     weights: Floats,
     rankings: NDArray[np.int32],
 ) -> int:
-    """Fill `weights` and `rankings` and return their number, or 0 if `point` is out of reach.
-
-    It stops once no more than `rest` of the mass is left. With a uniform `rest`, the last ranking
-    is a fair draw from the mix, at a fraction of its cost.
-    """
+    """Fill `weights` and `rankings` and return their number, or 0 if `point` is out of reach."""
     n, length = rankings.shape
     by_relevance = descending(relevance)
     order, keys = np.empty(n, np.int64), np.empty(n)
@@ -72,12 +67,12 @@ def peel(
         is_last = mass - weight <= DUST
         if is_last or weight > DUST:
             if has_ties:
-                order_ties(ranking, by_relevance, exposure)
+                _order_ties(ranking, by_relevance, exposure)
             for rank in range(length):
                 rankings[count, rank] = ranking[rank]
             weights[count] = mass if is_last else weight
             count += 1
-            if is_last or mass - weight <= rest:
+            if is_last:
                 return count
             for rank in range(depth):
                 residual[ranking[rank]] -= weight * height[rank]
@@ -87,7 +82,7 @@ def peel(
 
 
 @kernel
-def order_ties(ranking: Indices, by_relevance: Indices, exposure: Floats) -> None:
+def _order_ties(ranking: Indices, by_relevance: Indices, exposure: Floats) -> None:
     """Sort each run of ranks with equal exposure by relevance, in one counting pass."""
     n = len(ranking)
     run_of, next_free = np.empty(n, np.int64), np.empty(n, np.int64)

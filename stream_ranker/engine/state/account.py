@@ -8,8 +8,8 @@ import numpy as np
 from stream_ranker.messages.policy import Policy
 
 from . import records
-from .records import FLOAT, Candidates, Progress
-from .store import Store
+from .records import FLOAT, Progress, StoredRelevance
+from .store import Store, piece_name
 
 _NO_HEADROOM = 1e-9  # per impression; below it, all scores are equal but for rounding
 
@@ -58,7 +58,7 @@ class Account:
 
 def read_account(store: Store, query_id: str) -> Account | None:
     """The query as of its engine's last `changes()` or `commit()`, or None if it is unknown."""
-    stored = read_candidates(store, query_id)
+    stored = read_relevance(store, query_id)
     ids = stored.ids if stored else []
     if (progress := read_progress(store, query_id)) is None:
         if stored is None:
@@ -76,6 +76,8 @@ def read_account(store: Store, query_id: str) -> Account | None:
     others = sorted(rows[len(ids) :], key=lambda item: (-item.target, item.id))
     if stored is None:
         return Account(query_id, None, None, standing_of(progress), others)
+    if stored.policy_only:
+        items, others = others, []
     return Account(query_id, stored.version, stored.policy, standing_of(progress), items, others)
 
 
@@ -85,14 +87,23 @@ def read_standing(store: Store, query_id: str) -> Standing | None:
     return None if progress is None else standing_of(progress)
 
 
-def read_candidates(store: Store, query_id: str) -> Candidates | None:
+def read_relevance(store: Store, query_id: str) -> StoredRelevance | None:
     stored = store.items.records.get(query_id)
-    return None if stored is None else records.decode(stored, Candidates)
+    return None if stored is None else records.decode(stored, StoredRelevance)
 
 
 def read_progress(store: Store, query_id: str) -> Progress | None:
     stored = store.progress_table(query_id).records.get(query_id)
-    return None if stored is None else records.decode(stored, Progress)
+    if stored is None:
+        return None
+    count, _ = records.read_head(stored)
+    if not count:
+        return records.decode(stored, Progress)
+    try:
+        pieces = [store.pieces.records[piece_name(number, query_id)] for number in range(count)]
+    except KeyError:
+        raise records.corrupt("a piece of its ledger is missing") from None
+    return records.decode_pieces(pieces)
 
 
 def standing_of(progress: Progress) -> Standing:

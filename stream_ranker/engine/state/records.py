@@ -4,19 +4,23 @@ Fields are stored by position. Changing one needs a new FORMAT and a migration.
 """
 
 import struct
+from itertools import compress
 from operator import lt
 from typing import TypeVar
 
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.messages.items import Columns
-from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.engine.items import Columns
+from stream_ranker.expohedron.arrays import Flags, Vector
 from stream_ranker.expohedron.jit import kernel
 from stream_ranker.messages.errors import InvalidMessage, Reason
 from stream_ranker.messages.policy import Policy, ScoreTransform
 
-FORMAT = 2
+FORMAT = 3
+# Only a ledger that is stored in pieces needs format 3. All else is written as format 2, so that
+# an older worker can take the partition during an upgrade.
+_PLAIN_FORMAT = 2
 FLOAT = np.dtype("<f8")
 
 TARGET, PLANNED, OWED = range(3)  # the sums in an item's row
@@ -27,10 +31,11 @@ NDCG_OWED = 8  # the points' nDCG less the pages'
 TOTALS_BYTES = 9 * FLOAT.itemsize
 
 _HEADER = struct.Struct("<Bd")  # the format, and when the record was written
+_HEAD = struct.Struct("<BdII")  # the same, then the count of pieces and their bytes
 _FAR = 1e100  # beyond any true sum of exposures, and safe to square
 
 
-class Candidates(msgspec.Struct, array_like=True, frozen=True):
+class StoredRelevance(msgspec.Struct, array_like=True, frozen=True):
     """What producers said of a query. Sorted ids make every result independent of their order."""
 
     ids: list[str]
@@ -40,13 +45,16 @@ class Candidates(msgspec.Struct, array_like=True, frozen=True):
     policy: Policy | None
     accepted_with: ScoreTransform
     providers: list[str] | None = None  # "" where an item names none
+    groups: list[tuple[str, ...]] | None = None
+    policy_only: bool = False  # it holds a policy for a query that brings its own candidates
 
     def __post_init__(self) -> None:
         size = FLOAT.itemsize * len(self.ids)
         if len(self.scores) != size or (self.merits is not None and len(self.merits) != size):
             raise ValueError("its scores do not match its ids")
-        if self.providers is not None and len(self.providers) != len(self.ids):
-            raise ValueError("its providers do not match its ids")
+        for name, column in (("providers", self.providers), ("groups", self.groups)):
+            if column is not None and len(column) != len(self.ids):
+                raise ValueError(f"its {name} do not match its ids")
 
     def score_vector(self) -> Vector:
         """The scores as they were sent, in the order of `ids`."""
@@ -58,8 +66,7 @@ class Candidates(msgspec.Struct, array_like=True, frozen=True):
 
     def columns(self) -> Columns:
         """The items as the engine computes with them."""
-        # A copy, since Numba would compile every kernel again for a read-only array.
-        return Columns(self.ids, self.score_vector().copy(), self.merit_vector(), self.providers)
+        return Columns(self.ids, self.scores, self.merits, self.providers, self.groups)
 
     def _check_stored(self) -> None:
         if not all(map(lt, self.ids, self.ids[1:])):
@@ -85,6 +92,7 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
     goal_checksum: int | None = None
     mix_checksum: int | None = None
     position: int = 0
+    has_requests: bool = False  # whether any has had its own items, places or policy
 
     @classmethod
     def blank(cls, stored: int) -> "Progress":
@@ -111,6 +119,55 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
             raise ValueError("its sums are out of range")
 
 
+class Change(msgspec.Struct, array_like=True):
+    """What one transaction did to a long ledger. The masks are bits, highest first."""
+
+    sequence: int
+    totals: bytearray
+    rows: bytes  # those of the stored items, and then those that `asked` marks
+    kept: bytes | None  # marks the earlier `others` that stay; None if all do
+    added: list[str]
+    asked: bytes  # marks the `others`, as they now are, that were in a request
+    ages: list[int]  # of those: the sequence less their `last_seen`
+    goal_checksum: int | None
+    mix_checksum: int | None
+    position: int
+    has_requests: bool
+
+    def applied_to(self, before: Progress) -> Progress:
+        """Raises ValueError if it does not follow on `before`."""
+        table, others = before.table(), before.others
+        stored, last_seen = len(table) - len(others), np.frombuffer(before.last_seen, FLOAT)
+        rows = table[stored:]
+        if self.kept is not None:
+            kept = _flags(self.kept, len(others))
+            rows, last_seen = rows[kept], last_seen[kept]
+            others = list(compress(others, kept.tolist()))
+        others = others + self.added
+        rows = np.concatenate([rows, np.zeros((len(self.added), 3))])
+        last_seen = np.concatenate([last_seen, np.zeros(len(self.added))])
+        asked, written = _flags(self.asked, len(others)), np.frombuffer(self.rows, FLOAT)
+        rows[asked] = written[3 * stored :].reshape(-1, 3)
+        last_seen[asked] = self.sequence - np.array(self.ages, FLOAT)
+        return Progress(
+            self.sequence,
+            self.totals,
+            bytearray(self.rows[: ROW_BYTES * stored] + rows.tobytes()),
+            others,
+            bytearray(last_seen.tobytes()),
+            self.goal_checksum,
+            self.mix_checksum,
+            self.position,
+            self.has_requests,
+        )
+
+
+def _flags(mask: bytes, count: int) -> Flags:
+    if len(mask) != (count + 7) // 8:
+        raise ValueError("a change does not match its ledger")
+    return np.unpackbits(np.frombuffer(mask, np.uint8), count=count).astype(bool)
+
+
 class _Progress1(msgspec.Struct, array_like=True):
     """The facts of a format 1 progress record. Its plan is made afresh."""
 
@@ -126,14 +183,45 @@ class _Progress1(msgspec.Struct, array_like=True):
         return Progress(self.sequence, bytearray(totals), bytearray(rows), [], bytearray())
 
 
-R = TypeVar("R", Candidates, Progress)
+R = TypeVar("R", StoredRelevance, Progress)
 
 _ENCODER = msgspec.msgpack.Encoder()
-_DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in (Candidates, Progress)}
+_DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in (StoredRelevance, Progress)}
+_decode_change = msgspec.msgpack.Decoder(Change).decode
 
 
 def encode(record: object, now: float) -> bytes:
-    return _HEADER.pack(FORMAT, now) + _ENCODER.encode(record)
+    return _HEADER.pack(_PLAIN_FORMAT, now) + _ENCODER.encode(record)
+
+
+def encode_head(pieces: int, size: int, now: float) -> bytes:
+    """What stands in the place of a ledger that is stored in pieces."""
+    return _HEAD.pack(FORMAT, now, pieces, size)
+
+
+def read_head(data: bytes | None) -> tuple[int, int]:
+    """The count of the ledger's pieces and their bytes, which are 0 for any other record."""
+    if data and data[0] == FORMAT and len(data) == _HEAD.size:
+        _, _, pieces, size = _HEAD.unpack(data)
+        return pieces, size
+    return 0, 0
+
+
+def decode_pieces(pieces: list[bytes]) -> Progress:
+    """A whole ledger, and then its changes."""
+    progress = decode(pieces[0], Progress)
+    try:
+        for piece in pieces[1:]:
+            progress = _decode_change(body(piece)).applied_to(progress)
+        progress._check_stored()
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise corrupt(str(error)) from None
+    return progress
+
+
+def is_policy_only(data: bytes) -> bool:
+    """Without decoding: that is the last field, and no older record ends in MessagePack's true."""
+    return data.endswith(b"\xc0\xc0\xc3")
 
 
 def decode(data: bytes, kind: type[R]) -> R:
@@ -163,7 +251,7 @@ def body(data: bytes) -> memoryview:
 
 
 def restamped(data: bytes, now: float) -> bytes:
-    return _HEADER.pack(FORMAT, now) + body(data)
+    return _HEADER.pack(max(data[0], _PLAIN_FORMAT), now) + body(data)
 
 
 def written_at(data: bytes) -> float:

@@ -9,7 +9,7 @@ from itertools import chain
 
 from stream_ranker.messages.errors import StateFormatError, quoted
 
-from .records import FORMAT, written_at
+from .records import FORMAT, read_head, written_at
 
 StateRecord = tuple[bytes, bytes | None]
 Journal = dict[str, bytes | None]  # what each record was before it was written
@@ -25,12 +25,14 @@ class Table:
 
     def __init__(self, kind: str) -> None:
         self.records: dict[str, bytes] = {}
-        self.size = 0
+        self.size = self.written_bytes = 0
         self._prefix = f"{kind}/"
         self._before: Journal = {}
         self._in_order = True
 
     def write(self, name: str, value: bytes | None) -> None:
+        if name not in self._before:
+            self.written_bytes += len(name) + len(value or b"")
         self._before.setdefault(name, self._replace(name, value))
 
     def put(self, name: str, value: bytes | None) -> None:
@@ -49,12 +51,16 @@ class Table:
                 records[name] = records.pop(name)
             self._in_order = True
         for name, value in records.items():
-            yield written_at(value), name, _OVERHEAD + len(name) + len(value)
+            yield written_at(value), name, _weight(name, value)
 
     @property
     def is_written(self) -> bool:
         """Whether the journal holds anything."""
         return bool(self._before)
+
+    def written(self) -> list[str]:
+        """The names in the journal."""
+        return list(self._before)
 
     def changes(self) -> list[StateRecord]:
         return [
@@ -65,7 +71,7 @@ class Table:
 
     def commit(self) -> Journal:
         """Start a new journal, and return the old one."""
-        before, self._before = self._before, {}
+        before, self._before, self.written_bytes = self._before, {}, 0
         return before
 
     def restore(self, journal: Journal) -> None:
@@ -75,25 +81,45 @@ class Table:
     def _replace(self, name: str, value: bytes | None) -> bytes | None:
         # Taking the old one out keeps the dictionary in the order of writing.
         if (old := self.records.pop(name, None)) is not None:
-            self.size -= _OVERHEAD + len(name) + len(old)
+            self.size -= _weight(name, old)
         if value is not None:
             self.records[name] = value
-            self.size += _OVERHEAD + len(name) + len(value)
+            self.size += _weight(name, value)
         return old
+
+
+def _weight(name: str, value: bytes) -> int:
+    """A ledger that is stored in pieces weighs what they do."""
+    pieces, size = read_head(value) if value[0] == FORMAT else (0, 0)
+    return (1 + pieces) * (_OVERHEAD + len(name)) + len(value) + size
+
+
+def piece_name(number: int, query_id: str) -> str:
+    return f"{number}/{query_id}"
+
+
+def query_of(key: bytes) -> str | None:
+    """The query that a state record belongs to, if it belongs to one."""
+    kind, _, name = key.decode().partition("/")
+    if kind == "changes":
+        return name.partition("/")[2]
+    return name if kind in ("items", "progress", "ledger") else None
 
 
 class Store:
     """Every query of one engine. Feed it stored records, in order, through `load`.
 
     `tables` are keyed by query id. A query with stored relevance is in `items`, and in `progress`
-    once it is served. Any other is in `ledgers` alone. The other tables belong to no query.
+    once it is served. Any other is in `ledgers` alone. A long ledger's record is only a head, and
+    its rows are in `pieces`. The other tables belong to no query.
     """
 
     def __init__(self) -> None:
-        kinds = ("items", "progress", "ledger", "providers", "counts")
+        kinds = ("items", "progress", "ledger", "changes", "providers", "counts")
         self._tables = {kind: Table(kind) for kind in kinds}
         self.all_tables = tuple(self._tables.values())
-        self.items, self.progress, self.ledgers, self.providers, self.counts = self.all_tables
+        self.items, self.progress, self.ledgers, self.pieces = self.all_tables[:4]
+        self.providers, self.counts = self.all_tables[4:]
         self.tables = (self.items, self.progress, self.ledgers)
 
     def __len__(self) -> int:
@@ -102,7 +128,7 @@ class Store:
     @property
     def size(self) -> int:
         """About the bytes of memory that all records take."""
-        return sum(table.size for table in self.all_tables)
+        return sum(table.size for table in self.all_tables if table is not self.pieces)
 
     def query_ids(self) -> Iterator[str]:
         """Every query, with or without stored relevance."""

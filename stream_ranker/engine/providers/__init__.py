@@ -1,1 +1,0 @@
-"""Fairness to providers, over all the queries of one engine."""

@@ -1,0 +1,328 @@
+"""The queries of one store: opening them, changing their relevance, saving and forgetting them."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Literal
+from zlib import crc32
+
+import msgspec
+
+from stream_ranker.messages.errors import InvalidMessage
+from stream_ranker.messages.limits import Limits
+
+from . import ledger, sizes
+from .books import ProviderActivity
+from .goal import Plan
+from .items import floats
+from .ledger import Ledger
+from .pages import Word
+from .request import Request
+from .state import records
+from .state.account import read_progress, read_relevance
+from .state.records import Progress, StoredRelevance
+from .state.store import Store, piece_name
+
+UpdateResult = Literal["applied", "unchanged", "stale", "deleted"]
+
+DEFAULT_CACHE_BYTES = 256 << 20
+_FORGOTTEN = "forgotten"
+_FEW_ROWS = 100  # a ledger this small is quicker to read again than to keep
+_ROW_BYTES = 200  # in memory: an id, its sums and its place in the index
+# A ledger with this many absent items is stored in pieces: itself, and then each transaction's
+# change, until those come to so many times the first. More would save writes and cost memory.
+_LONG_LEDGER, _MOST_CHANGES = 200, 3
+
+
+@dataclass(slots=True)
+class Activity:
+    """What an engine did between two commits.
+
+    `groups` has what each group with a minimum share got of `exposure`.
+    """
+
+    updates: Counter[UpdateResult] = field(default_factory=Counter)
+    served: Counter[str] = field(default_factory=Counter)
+    debt: dict[str, float] = field(default_factory=dict)
+    written_off: float = 0.0
+    forgotten: int = 0
+    providers: list[ProviderActivity] = field(default_factory=list)
+    exposure: float = 0.0
+    groups: dict[str, float] = field(default_factory=dict)
+
+
+class Query:
+    """One query while it is being served. Its stored records rebuild all the rest exactly."""
+
+    __slots__ = (
+        "lasts",
+        "ledger",
+        "plan",
+        "progress",
+        "relevance",
+        "request",
+        "slots",
+        "version",
+        "widest",
+        "word",
+    )
+
+    def __init__(self, relevance: StoredRelevance | None, progress: Progress) -> None:
+        self.relevance = relevance
+        self.version = relevance.version if relevance else None
+        self.progress = progress
+        self.ledger = Ledger(progress, relevance.ids if relevance else [])
+        # These serve a plain impression, once there has been one.
+        self.request: Request | None = None
+        self.plan: Plan | None = None
+        self.word: Word | None = None
+        self.lasts = False  # whether nothing moves its point, so that a word can serve it
+        self.slots: tuple[int, bytes] | None = None  # its providers', in one numbering
+        self.widest = 0  # the most bytes that its answer takes, without an impression id
+
+    @property
+    def packed_plan(self) -> bytes:
+        assert self.plan
+        return floats(2).pack(self.plan.unmasked, self.plan.floor) + self.plan.rows.tobytes()
+
+    @property
+    def size(self) -> int:
+        """About the bytes that it holds."""
+        stored = self.relevance.ids if self.relevance else []
+        rows = len(stored) + len(self.progress.others)
+        text = sum(map(len, stored[:4] + self.progress.others[:4])) // min(rows or 1, 4)
+        labels = 70 * len(stored) if self.relevance and self.relevance.providers else 0
+        return 1_500 + rows * (_ROW_BYTES + text) + labels + (self.word.size if self.word else 0)
+
+    def flush(self) -> None:
+        """Bring the ledger up to date with all that its word has served."""
+        if self.word:
+            self.word.flush()
+
+    def revise(self, relevance: StoredRelevance) -> None:
+        self.flush()
+        if self.relevance is None or self.relevance.ids != relevance.ids:
+            self.ledger.realign(relevance.ids)
+        self.relevance, self.version = relevance, relevance.version
+        self.request = self.plan = self.word = self.slots = None
+
+
+class PlanCache:
+    """Keeps the most recently served plans within `max_bytes`. Engines on one thread may share it.
+
+    Eviction costs time and never changes a ranking. The newest plan stays whatever its size.
+    """
+
+    def __init__(self, max_bytes: int = DEFAULT_CACHE_BYTES) -> None:
+        self.max_bytes = max_bytes
+        self.bytes = 0
+        self._entries: OrderedDict[Query, tuple[int, Callable[[str], None], str]] = OrderedDict()
+
+    def keep(self, query: Query, evict: Callable[[str], None], query_id: str) -> None:
+        """Take it in, or weigh it again. `evict(query_id)` must end in `forget(query)`."""
+        self.forget(query)
+        size = query.size
+        while self._entries and self.bytes + size > self.max_bytes:
+            _, evict_oldest, oldest = next(iter(self._entries.values()))
+            evict_oldest(oldest)
+        self._entries[query] = (size, evict, query_id)
+        self.bytes += size
+
+    def touch(self, query: Query) -> None:
+        self._entries.move_to_end(query)
+
+    def forget(self, query: Query) -> None:
+        entry = self._entries.pop(query, None)
+        if entry:
+            self.bytes -= entry[0]
+
+
+class Queries:
+    """The store is the truth, but for the `unsaved` queries, whose ledgers are ahead of it.
+
+    Those are `live`, and so are the queries that the cache keeps.
+    """
+
+    def __init__(self, store: Store, limits: Limits, cache: PlanCache) -> None:
+        self.live: dict[str, Query] = {}
+        self.unsaved: dict[str, Query] = {}
+        self.grown: list[str] = []  # for `weigh`
+        self.activity = Activity()
+        self.now = 0.0
+        self.touch_seconds = float("inf")
+        self.may_write_pieces = True
+        self.usual_bytes = 2_000.0  # that saving a query writes, lately
+        self._store, self._limits, self._cache = store, limits, cache
+        self._sure_rows = sizes.rows_that_fit(limits)
+
+    def relevance(self, query_id: str) -> StoredRelevance | None:
+        query = self.live.get(query_id)
+        return query.relevance if query else read_relevance(self._store, query_id)
+
+    def open(self, query_id: str, relevance: StoredRelevance | None) -> Query:
+        """The query with this stored relevance. It is not live until `use`."""
+        query = self.live.get(query_id)
+        if query:
+            return query
+        count = len(relevance.ids) if relevance else 0
+        return Query(relevance, read_progress(self._store, query_id) or Progress.blank(count))
+
+    def use(self, query_id: str, query: Query) -> None:
+        self.unsaved.pop(query_id, None)  # so that they are saved in the order last asked
+        self.live[query_id] = self.unsaved[query_id] = query
+
+    def weigh(self) -> None:
+        """Have the cache hold what has `grown`. It may save any query, so none may be behind."""
+        grown, self.grown = self.grown, []
+        for query_id in grown:
+            if query_id in self.live:
+                self._cache.keep(self.live[query_id], self.drop, query_id)
+
+    def seed(self, query_id: str) -> int:
+        """It changes when a query is forgotten, so that one that returns opens with a new page."""
+        return (crc32(query_id.encode()) | self._times_forgotten() << 32) % 2**64
+
+    def replace(
+        self, query_id: str, current: StoredRelevance | None, revised: StoredRelevance
+    ) -> None:
+        """Store new relevance, or raise `InvalidMessage` and change nothing."""
+        store, stored = self._store, records.encode(revised, self.now)
+        sizes.check_storable(query_id, stored, len(revised.ids), [], self._limits)
+        query = self.live.get(query_id)
+        if query and current == msgspec.structs.replace(revised, version=query.version):
+            query.relevance, query.version = revised, revised.version
+        elif current and current.ids == revised.ids:
+            if query:
+                query.revise(revised)
+        elif query or query_id in store.progress_table(query_id).records:
+            query = self.open(query_id, current)
+            query.revise(revised)
+            self.bound(query_id, query, spared=0)
+            store.ledgers.write(query_id, None)
+            self.live[query_id] = query
+            self._save(query_id, query)
+            self.grown.append(query_id)
+        store.items.write(query_id, stored)
+
+    def is_over(self, query_id: str, query: Query, spared: int) -> bool:
+        """Whether `bound` has work to do."""
+        others, limits = query.progress.others, self._limits
+        stored = len(query.relevance.ids) if query.relevance else 0
+        if len(others) > max(limits.max_absent_items, stored, spared) + spared:
+            return True
+        return stored + len(others) > self._sure_rows and not sizes.ledger_fits(
+            query_id, stored, others, limits
+        )
+
+    def bound(self, query_id: str, query: Query, spared: int) -> None:
+        """Keep the ledger within the limits. `spared` rows are those of the latest request."""
+        progress, limits = query.progress, self._limits
+        stored = len(query.relevance.ids) if query.relevance else 0
+        most, latest = max(limits.max_absent_items, stored, spared), int(spared > 0)
+        if len(progress.others) > most + spared:
+            self.activity.written_off += query.ledger.trim(most, latest)
+        while most and not sizes.ledger_fits(query_id, stored, progress.others, limits):
+            most = min(most, len(progress.others)) // 2
+            self.activity.written_off += query.ledger.trim(most, latest)
+
+    def touch(self, query_id: str) -> None:
+        """Note that stored relevance is in use, where nothing else about it is written."""
+        stored = self._store.items.records.get(query_id)
+        if stored and self.now - records.written_at(stored) > self.touch_seconds:
+            with suppress(InvalidMessage):
+                record = records.encode(self.relevance(query_id), self.now)
+                self._store.items.write(query_id, record)
+
+    def delete(self, query_id: str) -> bool:
+        """Drop the query and write its debts off. False if there was none."""
+        self.drop(query_id)
+        store = self._store
+        with suppress(InvalidMessage):  # a damaged record goes all the same
+            progress = read_progress(store, query_id)
+            if progress:
+                self.activity.written_off += ledger.outstanding(progress.rows)
+        holders = [table for table in store.tables if query_id in table.records]
+        for table in holders:
+            table.write(query_id, None)
+        self._delete_pieces(query_id, 0)
+        return bool(holders)
+
+    def forget(self, query_id: str) -> None:
+        """Delete a query that has gone unasked, and count that."""
+        self.delete(query_id)
+        self.activity.forgotten += 1
+        self._store.counts.write(_FORGOTTEN, records.encode(self._times_forgotten() + 1, 0.0))
+
+    def save_all(self) -> None:
+        """Bring the store up to date."""
+        for query_id in list(self.unsaved):
+            query = self.unsaved.pop(query_id, None)
+            if query is None:
+                continue  # evicted, and so saved, for one before it
+            progress = query.progress
+            asked_again = progress.sequence > query.ledger.saved + 1
+            self._save(query_id, query)
+            if query.word and not progress.others:
+                self._cache.touch(query)
+            elif query.relevance or asked_again or len(progress.others) > _FEW_ROWS:
+                self._cache.keep(query, self.drop, query_id)
+            else:
+                del self.live[query_id]
+                self._cache.forget(query)
+
+    def drop(self, query_id: str) -> None:
+        """Leave the query to the store."""
+        if query_id in self.unsaved:
+            self._save(query_id, self.unsaved[query_id])
+        self.discard(query_id)
+
+    def discard(self, query_id: str) -> None:
+        """The same, but what the query has not saved is lost."""
+        self.unsaved.pop(query_id, None)
+        query = self.live.pop(query_id, None)
+        if query:
+            self._cache.forget(query)
+
+    def _times_forgotten(self) -> int:
+        stored = self._store.counts.records.get(_FORGOTTEN)
+        return records.decode_count(stored) if stored else 0
+
+    def _save(self, query_id: str, query: Query) -> None:
+        query.flush()
+        progress, activity = query.progress, self.activity
+        table = self._store.progress if query.relevance else self._store.ledgers
+        if self.may_write_pieces and len(progress.others) > _LONG_LEDGER:
+            record, written = self._write_piece(query_id, query, table.records.get(query_id))
+        else:
+            record = records.encode(progress, self.now)
+            written = len(record)
+            if self._store.pieces.records:
+                self._delete_pieces(query_id, 0)
+        table.write(query_id, record)
+        self.usual_bytes += (written - self.usual_bytes) / 64
+        served = progress.sequence - query.ledger.saved
+        if served:
+            activity.served[query_id] = activity.served.get(query_id, 0) + served
+            activity.debt[query_id] = ledger.debt(progress.totals, progress.rows, progress.sequence)
+        query.ledger.mark_saved()
+
+    def _write_piece(self, query_id: str, query: Query, head: bytes | None) -> tuple[bytes, int]:
+        """Write what has changed, or begin anew. Returns the new head, and the bytes written."""
+        pieces, (count, size) = self._store.pieces, records.read_head(head)
+        change = query.ledger.change() if count else None
+        if change:
+            piece, whole = records.encode(change, 0.0), len(pieces.records[piece_name(0, query_id)])
+            if 2 * len(piece) < whole and size + len(piece) <= (1 + _MOST_CHANGES) * whole:
+                pieces.write(piece_name(count, query_id), piece)
+                return records.encode_head(count + 1, size + len(piece), self.now), len(piece)
+        piece = records.encode(query.progress, 0.0)
+        pieces.write(piece_name(0, query_id), piece)
+        self._delete_pieces(query_id, 1)
+        return records.encode_head(1, len(piece), self.now), len(piece)
+
+    def _delete_pieces(self, query_id: str, number: int) -> None:
+        pieces = self._store.pieces
+        while piece_name(number, query_id) in pieces.records:
+            pieces.write(piece_name(number, query_id), None)
+            number += 1

@@ -1,0 +1,309 @@
+"""The one compiled call that plans, chooses and books the pages of a batch.
+
+It works on one buffer of 64-bit numbers, which `batch.py` fills. A request is a row of integers,
+most of which say where in that buffer something of the request begins, or are `ABSENT`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_ranker.expohedron.arrays import Indices, Vector
+from stream_ranker.expohedron.floor import dot
+from stream_ranker.expohedron.jit import kernel
+
+from . import ledger, pages, planning, policies, steering
+from .market import FLOORS
+from .planning import DUE, EXPOSURE, GAIN, ITEM, POINT, RELEVANCE, Owners
+from .state import records
+from .state.records import OWED
+from .steering import Accounts
+
+ABSENT = -1
+# A request. Only a holdout has no LEDGER. ROWS is absent where the items have the first rows.
+SEQUENCE, LEDGER, ROWS, GIVEN_PAGE, REMEMBERS = range(5)
+# Its items. PLAN is given for stored relevance, and OWNERS where providers count or are capped.
+COUNT, PLACES, SCORES, MERITS, PLAN, IDS, SLOTS, OWNERS, PINS, NOBODY, GROUPS = range(5, 16)
+FIELDS = 16
+
+# What is noted of each rank for `details`, and the reasons why an item is not in its sorted place.
+SORTED_ITEM, SCORE, SHARE, ITEM_OWED, PROVIDER_OWED, REASON = range(6)
+NOTES = 6
+REASONS = ("", "cap", "minimum_share", "provider", "fairness")
+_UNMOVED, _BY_CAP, _BY_GROUP, _BY_PROVIDER, _BY_FAIRNESS = range(5)
+
+_TOTALS = records.TOTALS_BYTES // 8
+_FNV_START, _FNV_PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Context(NamedTuple):
+    """What all requests of a batch share."""
+
+    shares: int  # as `planning` names them
+    scale: tuple[float, float]
+    providers: Accounts
+    groups: Accounts
+    group_slots: Indices
+    minimums: Vector
+    items: Vector
+    shortfalls: Vector
+
+
+@kernel
+def serve_all(
+    table: bytearray,
+    data: bytearray,
+    ids: bytearray,
+    context: Context,
+    answers: Indices,
+    notes: Vector,
+    relevance: Vector,
+) -> float:
+    """Serve the requests in turn. Returns the exposure that was booked toward minimum shares.
+
+    `answers` gets each answer's items, by rank. `notes` has a row for each of those, and
+    `relevance` an entry for each item of each request, unless both are empty.
+    """
+    requests = np.frombuffer(table, np.int64).reshape(-1, FIELDS)
+    floats, ints = np.frombuffer(data, np.float64), np.frombuffer(data, np.int64)
+    text, largest = np.frombuffer(ids, np.uint8), 0
+    for request in requests:
+        largest = max(largest, request[COUNT])
+    room, ranks = np.empty(planning.ROWS * largest), np.empty(largest, np.int64)
+    answered, listed, booked = 0, 0, 0.0
+    for request in requests:
+        n, places = request[COUNT], floats[request[PLACES] :]
+        count = int(places[policies.COUNT])
+        plan, unmasked, floor, owners = _plan(request, floats, ints, context, room)
+        ranking, noted = ranks[:count], notes[answered : answered + count]
+        if request[LEDGER] == ABSENT:
+            pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
+        else:
+            booked += _serve(
+                request, floats, ints, text, context, plan, unmasked, floor, owners, ranking, noted
+            )
+        for rank in range(count):
+            answers[answered + rank] = int(plan[ITEM, ranking[rank]])
+        if len(relevance):
+            _note_sorting(request, floats, plan, unmasked, owners, ranking, noted)
+            for item in range(n):
+                relevance[listed + int(plan[ITEM, item])] = plan[RELEVANCE, item]
+        answered, listed = answered + count, listed + n
+    return booked
+
+
+@kernel
+def _plan(
+    request: Indices, floats: Vector, ints: Indices, context: Context, room: Vector
+) -> tuple[Vector, int, float, Owners]:
+    """The plan, its unmasked items and nDCG floor, and the providers if the cap binds."""
+    n, places = request[COUNT], floats[request[PLACES] :]
+    providers = _numbers(ints, request[OWNERS], n + request[PINS])
+    if request[PLAN] != ABSENT:
+        stored = floats[request[PLAN] :]
+        plan, unmasked = stored[2 : 2 + planning.ROWS * n].reshape(planning.ROWS, n), int(stored[0])
+        if places[policies.CAP] == 0:
+            providers = providers[:0]
+        owners = planning.number_owners(plan, unmasked, providers, request[NOBODY], places)
+        return plan, unmasked, stored[1], planning.if_capped(owners)
+    plan = room[: planning.ROWS * n].reshape(planning.ROWS, n)
+    scores = floats[request[SCORES] : request[SCORES] + n]
+    merits = floats[:0] if request[MERITS] == ABSENT else floats[request[MERITS] :]
+    shares = planning.NO_SHARES if request[SLOTS] == ABSENT else context.shares
+    # A tilt moves the point, and a holdout has none.
+    with_point = request[LEDGER] != ABSENT and request[SLOTS] == request[GROUPS] == ABSENT
+    unmasked, floor, owners = planning.make_plan(
+        scores, merits, providers, request[NOBODY], places, shares, with_point, plan
+    )
+    return plan, unmasked, floor, owners
+
+
+@kernel
+def _serve(
+    request: Indices,
+    floats: Vector,
+    ints: Indices,
+    text: np.ndarray,
+    context: Context,
+    plan: Vector,
+    unmasked: int,
+    floor: float,
+    owners: Owners,
+    ranking: Indices,
+    notes: Vector,
+) -> float:
+    """Choose one page, and enter it in every ledger."""
+    n, places = request[COUNT], floats[request[PLACES] :]
+    slots, groups = _numbers(ints, request[SLOTS], n), _numbers(ints, request[GROUPS], n)
+    totals, rows, own = _open_ledger(request, floats, ints, plan)
+    if n == 0 or plan[EXPOSURE, 0] == 0:
+        pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
+        ledger.enter(totals, rows, own, plan, ranking)
+        return 0.0
+    if len(slots) or len(groups):
+        _tilt(context, slots, groups, plan, unmasked, floor)
+
+    wish = np.empty(unmasked)
+    for item in range(unmasked):
+        wish[item] = plan[POINT, item] + rows[own[item], OWED]
+    cells = np.empty(unmasked if request[REMEMBERS] else 0, np.int64)
+    level, shortfall = int(min(floor, 1.0) * FLOORS + 0.5), 0.0
+    if request[REMEMBERS]:
+        _recall(context.items, text[request[IDS] :], plan, rows, own, cells, wish)
+        shortfall = context.shortfalls[level]
+    if request[GIVEN_PAGE] == ABSENT:
+        planned = min(dot(plan[GAIN], plan[POINT]), 1.0)
+        floors = (planned, totals[records.NDCG_OWED], shortfall, places[policies.PAGE_FLOOR])
+        pages.choose_page(wish, plan, owners, int(places[policies.SIZE]), floors, ranking)
+    else:
+        for rank in range(len(ranking)):
+            ranking[rank] = ints[request[GIVEN_PAGE] + rank]
+    if len(notes):
+        _note_debts(context, slots, groups, plan, rows, own, ranking, notes)
+
+    short = ledger.enter(totals, rows, own, plan, ranking)
+    if len(owners.of_item) or places[policies.PAGE_FLOOR] > 0:
+        ledger.unplan(rows, own[:unmasked], pages.MOST_BLOCKED * plan[EXPOSURE, 0])
+    if request[REMEMBERS]:
+        context.shortfalls[level] = max(shortfall + short, -pages.MOST_CREDIT)
+        for item in range(unmasked):
+            context.items[cells[item], 1] += rows[own[item], OWED]
+    if len(slots):
+        steering.book_providers(context.providers, slots, plan, ranking, context.scale)
+    if len(context.minimums) == 0:
+        return 0.0
+    return steering.book_groups(
+        context.groups,
+        context.group_slots,
+        context.minimums,
+        groups,
+        plan,
+        ranking,
+        context.scale[1],
+    )
+
+
+@kernel
+def _numbers(ints: Indices, start: int, count: int) -> Indices:
+    return ints[:0] if start == ABSENT else ints[start : start + count]
+
+
+@kernel
+def _open_ledger(
+    request: Indices, floats: Vector, ints: Indices, plan: Vector
+) -> tuple[Vector, Vector, Indices]:
+    """The query's totals and rows, and the row of each column of the plan, now marked as seen."""
+    start, count, others = (
+        ints[request[LEDGER]],
+        ints[request[LEDGER] + 1],
+        ints[request[LEDGER] + 2],
+    )
+    end = start + _TOTALS + 3 * count
+    own = np.empty(plan.shape[1], np.int64)
+    for column in range(len(own)):
+        item = int(plan[ITEM, column])
+        own[column] = row = item if request[ROWS] == ABSENT else ints[request[ROWS] + item]
+        if row >= count - others:
+            floats[end + row - (count - others)] = request[SEQUENCE]
+    return floats[start : start + _TOTALS], floats[start + _TOTALS : end].reshape(count, 3), own
+
+
+@kernel
+def _tilt(
+    context: Context, slots: Indices, groups: Indices, plan: Vector, unmasked: int, floor: float
+) -> None:
+    """Move the point toward the providers and groups that are short, as far as the floor allows."""
+    wanted, is_needed = plan[DUE, :unmasked].copy(), True
+    if len(slots):
+        is_needed = steering.tilt_by_providers(
+            context.providers, slots, plan, context.scale, wanted
+        )
+    for item in range(unmasked if len(groups) else 0):
+        member = groups[int(plan[ITEM, item])]
+        if member:
+            price = steering.price_of(context.groups, context.group_slots, member, context.scale[1])
+            wanted[item] += price * plan[EXPOSURE, 0]
+            is_needed = is_needed or price > 0
+    if not is_needed:  # Such debts are rounding, and not worth any nDCG of their own.
+        floor = max(floor, min(dot(plan[GAIN], plan[DUE]), 1.0))
+    planning.hold(plan, unmasked, wanted, floor)
+
+
+@kernel
+def _recall(
+    memory: Vector,
+    text: np.ndarray,
+    plan: Vector,
+    rows: Vector,
+    own: Indices,
+    cells: Indices,
+    wish: Vector,
+) -> None:
+    """Add to each wish a part of what other queries owe the item, and leave just that in its cell.
+
+    `text` has the request's ids, each ended by a zero byte. An item that finds another in its
+    cell takes it over: forgetting costs a little fairness, and nothing else.
+    """
+    hashes, at = np.empty(plan.shape[1], np.uint64), 0
+    for item in range(len(hashes)):
+        mixed = _FNV_START
+        while text[at]:
+            mixed = (mixed ^ np.uint64(text[at])) * _FNV_PRIME
+            at += 1
+        hashes[item] = (mixed ^ mixed >> np.uint64(29)) * _MIX >> np.uint64(12)
+        at += 1
+    most = pages.MOST_REMEMBERED * plan[EXPOSURE, 0]
+    for item in range(len(cells)):
+        key = np.int64(hashes[int(plan[ITEM, item])])
+        cells[item] = cell = key >> 20 & (len(memory) - 1)
+        elsewhere = memory[cell, 1] - rows[own[item], OWED] if memory[cell, 0] == key else 0.0
+        memory[cell, 0], memory[cell, 1] = key, min(max(elsewhere, -most), most)
+        wish[item] += pages.OTHER_QUERIES * memory[cell, 1]
+
+
+@kernel
+def _note_debts(
+    context: Context,
+    slots: Indices,
+    groups: Indices,
+    plan: Vector,
+    rows: Vector,
+    own: Indices,
+    ranking: Indices,
+    notes: Vector,
+) -> None:
+    """What each item of the page was to get and was owed, and the likeliest reason if it moved."""
+    for rank in range(len(ranking)):
+        column, reason = ranking[rank], _BY_FAIRNESS
+        item = int(plan[ITEM, column])
+        notes[rank, SHARE], notes[rank, ITEM_OWED] = plan[POINT, column], rows[own[column], OWED]
+        if len(slots):
+            debts = context.providers.steering[slots[item]]
+            notes[rank, PROVIDER_OWED] = debt = debts[steering.OWN] + debts[steering.MARKET]
+            if debt * (column - rank) > 0 and abs(debt) >= context.scale[1] / 2:
+                reason = _BY_PROVIDER
+        if len(groups) and rank < column:
+            price = steering.price_of(context.groups, context.group_slots, groups[item], 1.0)
+            reason = _BY_GROUP if price > 0 else reason
+        notes[rank, REASON] = reason
+
+
+@kernel
+def _note_sorting(
+    request: Indices,
+    floats: Vector,
+    plan: Vector,
+    unmasked: int,
+    owners: Owners,
+    ranking: Indices,
+    notes: Vector,
+) -> None:
+    """The page that plain sorting would have given, and so which items have moved at all."""
+    plain, size = np.empty(len(ranking), np.int64), int(floats[request[PLACES] + policies.SIZE])
+    pages.complete(plain, plan, unmasked, owners, size, False)
+    for rank in range(len(ranking)):
+        notes[rank, SORTED_ITEM] = plan[ITEM, plain[rank]]
+        notes[rank, SCORE] = floats[request[SCORES] + int(plan[ITEM, ranking[rank]])]
+        if ranking[rank] == plain[rank]:
+            notes[rank, REASON] = _UNMOVED if plain[rank] == rank else _BY_CAP

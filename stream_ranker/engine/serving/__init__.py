@@ -1,1 +1,0 @@
-"""From scores to pages: the goal, its plan and the ledger."""
