@@ -10,7 +10,7 @@ from functools import partial
 import msgspec
 
 from benchmarks.tables import print_table
-from stream_ranker.engine import Impression, decode_impression
+from stream_ranker.messages import Impression, Reader
 
 ITEMS = [{"id": f"sku-{number}", "relevance": round(1 / (number + 1.3), 4)} for number in range(50)]
 IDS = {"query_id": "red shoes", "impression_id": "r-1234567"}
@@ -21,6 +21,10 @@ MESSAGES = {
     "plain, 3 foreign fields": IDS | FOREIGN,
     "plain, camel case": CAMEL,
     "50 candidates": IDS | {"candidates": ITEMS},
+    "50 with providers and groups": IDS
+    | {"candidates": [item | {"provider": "acme", "groups": ["new"]} for item in ITEMS]},
+    "50 in a mapping": IDS | {"candidates": {item["id"]: item["relevance"] for item in ITEMS}},
+    "50 candidates, with a warning": IDS | {"candidates": ITEMS, "deadline": 100},
     "50 candidates, 3 foreign fields": IDS | FOREIGN | {"candidates": ITEMS},
     "50 candidates, a foreign field in each": IDS
     | {"candidates": [item | {"title": "A shoe"} for item in ITEMS]},
@@ -43,7 +47,7 @@ def main() -> None:
     for name, message in MESSAGES.items():
         usual = MESSAGES[name.partition(",")[0]]
         ours, peer = (
-            microseconds(decode_impression, message, calls),
+            microseconds(Reader().impression, message, calls),
             microseconds(bare, usual, calls),
         )
         rows.append((name, ours, peer, ours / peer))

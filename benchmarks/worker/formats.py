@@ -15,7 +15,7 @@ import fastavro
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
 from benchmarks.tables import print_table
-from tests.formats.registry import FakeRegistry
+from tests.formats.registry import Registry
 from tests.formats.writers import message_class, published_avro, published_proto
 
 from .rig import Deployment, broker
@@ -30,13 +30,13 @@ ROWS = {
 MESSAGES = {"relevance": "RelevanceUpdate", "impression": "Impression"}
 
 
-def transcoder(registry: FakeRegistry, form: str, name: str) -> Callable[[bytes], bytes]:
+def transcoder(registry: Registry, form: str, name: str) -> Callable[[bytes], bytes]:
     """From JSON to a published schema, with the libraries and not with our own code."""
     if form == "protobuf":
-        head = registry.register(f"{name}-proto", published_proto(name), "PROTOBUF") + b"\0"
+        head = registry.register(published_proto(name), "PROTOBUF") + b"\0"
         kind = message_class(published_proto(name), f"stream_ranker.{MESSAGES[name]}")
         return lambda value: head + kind(**json.loads(value)).SerializeToString()
-    head = registry.register(f"{name}-avro", published_avro(name))
+    head = registry.register(published_avro(name))
     schema = fastavro.parse_schema(published_avro(name))
 
     def write(value: bytes) -> bytes:
@@ -46,7 +46,7 @@ def transcoder(registry: FakeRegistry, form: str, name: str) -> Callable[[bytes]
     return write
 
 
-def in_format(registry: FakeRegistry, form: str | None, records: Iterable[Record]) -> list[Record]:
+def in_format(registry: Registry, form: str | None, records: Iterable[Record]) -> list[Record]:
     if form in (None, "json"):
         return list(records)
     write = {
@@ -104,7 +104,7 @@ def main() -> None:
     taken: dict[str, list[tuple[float, float]]] = {name: [] for name in ROWS}
     with contextlib.ExitStack() as stack:
         bootstrap = options.bootstrap_servers or stack.enter_context(broker())
-        registry, rows = stack.enter_context(FakeRegistry()), {}
+        registry, rows = stack.enter_context(Registry()), {}
         for name, form in ROWS.items():
             deployment = stack.enter_context(Deployment(bootstrap))
             flags = [f"--schema-registry-url={registry.url}", f"--rankings-format={form}"]

@@ -1,10 +1,12 @@
 """Plain data to a typed message, field by field, with a warning for all that is passed over."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, get_args
 
 import msgspec
+from msgspec.structs import astuple
 
 from .envelopes import is_deleted
 from .errors import InvalidMessage, Reason, quoted
@@ -13,7 +15,7 @@ from .limits import Limits
 from .names import ITEM_SETS, SCORES, Vocabularies
 from .notices import Concern, Notice
 from .policy import Fairness, Policy, ScoreTransform
-from .types import MODES, Impression, Item, Number, RelevanceUpdate
+from .types import MODES, Id, Impression, Item, Number, RelevanceUpdate
 from .values import choice, collection, from_text, record, scalar
 
 M = TypeVar("M", Impression, RelevanceUpdate)
@@ -39,6 +41,19 @@ _EXPECTED = {
 }
 # Of the wrong type, these refuse an impression. Without any other it can still be ranked.
 _ESSENTIAL = ("query_id", "impression_id", "items", "version")
+
+
+class DecodedItem(Item, forbid_unknown_fields=True):
+    """An item that had no field but ours. It equals the `Item` of the same values."""
+
+    provider: Id | list[Id] | None = None
+    groups: Id | list[Id] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Item) and astuple(self) == astuple(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 class _WrongType(Exception):
@@ -71,7 +86,7 @@ class Checker:
     def message(self, given: dict[str, Any], model: type[M]) -> M:
         self._is_impression = model is Impression
         deletes = not self._is_impression and is_deleted(given)
-        names = self._vocabularies.of[model].names_in(given, self.notices)
+        names: dict[str, str] = self._vocabularies.of[model].names_in(given, self.notices)
         if deletes:  # the row's other columns may hold anything
             names = {field: name for field, name in names.items() if field == "query_id"}
         # These are the names of Protobuf's JSON mapping.
@@ -82,9 +97,10 @@ class Checker:
         elif self._deleted and values.get("mode") == "merge" and "items" in values:
             values["remove"] = [*values.get("remove", ()), *self._deleted]
         is_empty = values.keys().isdisjoint(("items", "remove", "mode"))
-        if is_empty and not self._is_impression and set(given) - {*names.values(), "type"}:
+        unread = [name for name in given if name not in names.values() and name.lower() != "type"]
+        if is_empty and unread and not self._is_impression:
             hint = "".join(f" ({notice.text})" for notice in self.notices[:1])
-            raise missing(f"items is missing{hint}", "items", given, Reason.INVALID_FIELD)
+            raise missing(f"items is missing{hint}", "items", unread, Reason.INVALID_FIELD)
         return model(**values)
 
     def _fields(self, given: dict[str, Any], names: dict[str, str], model: type) -> dict[str, Any]:
@@ -92,6 +108,9 @@ class Checker:
         # The mode comes first, since a deletion's items are not used.
         for field in sorted(names, key=lambda field: field != "mode"):
             name = names[field]
+            is_guess = name != field and name not in self._vocabularies.of[model].chosen
+            if is_guess and given[name] == "":  # how some serializers leave a field out
+                continue
             try:
                 value = self._value(field, given[name], model, values.get("mode") == "delete")
             except _WrongType as error:
@@ -100,7 +119,6 @@ class Checker:
                 if is_unused and field in ("version", "mode", "remove"):
                     continue
                 is_optional = self._is_impression and field not in _ESSENTIAL
-                is_guess = name != field and name not in self._vocabularies.of[model].chosen
                 self._wrong_type(name, field, error.args[0], is_optional or is_guess)
             else:
                 if value is not None:
@@ -171,6 +189,9 @@ class Checker:
     def _items(self, field: str, given: Any, deletes: bool) -> Any:
         if isinstance(given, RepeatedKeys):
             raise InvalidMessage(Reason.DUPLICATE_ID, f"item {quoted(given.repeated)} is repeated")
+        if isinstance(given, list) and not (self._may_omit_zeros or self._vocabularies.item.chosen):
+            with suppress(ValueError, OverflowError):  # most items need no look of their own
+                return msgspec.convert(given, list[DecodedItem], strict=False)
         if isinstance(given, dict):
             entries = {str(key): _entry(entry) for key, entry in given.items()}
             self._limits.check_count(len(entries), field)
@@ -208,7 +229,8 @@ class Checker:
         if not deletes and any(name not in vocabulary.own for name in given):
             if item_id is None:
                 raise missing("an item's id is missing", "id", given, Reason.INVALID_FIELD)
-            if names.keys().isdisjoint(SCORES) and not self._may_omit_zeros:
+            has_unread = any(_is_number(given[name]) for name in given.keys() - names.values())
+            if names.keys().isdisjoint(SCORES) and (has_unread or not self._may_omit_zeros):
                 finding = f"item {quoted(item_id)} has no relevance or score"
                 raise missing(finding, "score", given, Reason.INVALID_SCORE)
         return Item(**values)
@@ -240,6 +262,10 @@ class Checker:
 _DELETED = Item()
 
 
+def _is_number(value: Any) -> bool:
+    return type(scalar(value)) in (int, float)
+
+
 def _entry(value: Any) -> Any:
     return scalar(from_text(record(value)))
 
@@ -259,7 +285,7 @@ def _typed(field: str, value: Any, model: type) -> Any:
         elif isinstance(value, dict) and field == "pinned":
             value = {str(key): scalar(rank) for key, rank in value.items()}
             return _convert([value], list[dict[str, int]])[0]  # an id may be a wrapper's name
-    return _convert(value, _types(model)[field])
+    return _convert(value, field_types(model)[field])
 
 
 def _convert(value: Any, kind: Any) -> Any:
@@ -270,5 +296,5 @@ def _convert(value: Any, kind: Any) -> Any:
 
 
 @cache
-def _types(model: Any) -> Mapping[str, Any]:
+def field_types(model: Any) -> Mapping[str, Any]:
     return {field.name: field.type for field in msgspec.structs.fields(model)}

@@ -291,10 +291,13 @@ def read_record(value: bytes, schemas: Schemas | None = None) -> dict[str, Any]:
     if schemas is None or tag is None:
         return as_object(opened(parse(body)))
     fields = as_object(opened(schemas.wait_for(tag)(body, True)))
-    if "status" in fields:
-        fields["status"] = choice(fields["status"], STATUSES)
-    details = from_text(fields.pop("details", None))
-    return fields | {"details": details} if details else fields
+    if "ranking" not in fields:
+        return fields
+    # In JSON a ranking always has these two, and has the others only if they are set.
+    ranking = dict.fromkeys(("sequence", "relevance_version"))
+    fields["status"] = choice(fields.get("status"), STATUSES)
+    fields["details"] = from_text(fields.get("details")) or None
+    return ranking | {name: value for name, value in fields.items() if value is not None}
 
 
 @lru_cache(maxsize=16)

@@ -17,6 +17,7 @@ TELLING_NAMES = DELETION_MARKS | {"schema", "specversion", "spec_version", "attr
 
 _EVENT_DATA = ("data", "text_data", "binary_data", "data_base64")
 _EVENT_ATTRIBUTES = ("id", "type", "source", "subject", "time")
+_OPERATIONS = ("c", "r", "u", "d")  # of Debezium: create, read, update and delete
 _KINDS = ("relevance", "impression")
 _STRUCT = re.compile(r"Struct\{(\w+=.*)\}", re.DOTALL)
 _DEEPEST = 8
@@ -61,7 +62,7 @@ def _inside(document: Any) -> Any:
         return from_text(document)
     if document.keys() == {"schema", "payload"}:  # Kafka Connect's
         return document["payload"]
-    if "op" in document and ("after" in document or "before" in document):
+    if document.get("op") in _OPERATIONS and ("after" in document or "before" in document):
         return _changed_row(document)
     attributes = document.get("attribute")  # where CloudEvents' Avro format has them
     if isinstance(attributes, dict) and "specversion" in attributes:

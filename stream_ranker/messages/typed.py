@@ -14,11 +14,11 @@ import msgspec
 from msgspec import Raw
 from msgspec.structs import astuple
 
-from .checking import M
+from .checking import DecodedItem, M, field_types
 from .framing import RepeatedKeys
 from .limits import Limits
-from .names import ITEM_SETS, Vocabularies, Vocabulary
-from .types import Id, Impression, Item, Number
+from .names import ITEM_SETS, SCORES, Vocabularies, Vocabulary
+from .types import Impression, Item, Number
 
 _MOST_NAMES = 256
 _LONGEST_WAIT = 1_000  # messages; a build takes as long as reading a few hundred
@@ -26,19 +26,6 @@ _LEARNABLE = re.compile(r'[^"\\\x00-\x1f\ud800-\udfff]{1,64}')
 _MAPPINGS = (*ITEM_SETS, "pinned")
 _ITEM_FIELDS = attrgetter(*Item.__struct_fields__)
 _read_values = msgspec.json.Decoder(dict[str, Raw]).decode
-
-
-class DecodedItem(Item, forbid_unknown_fields=True):
-    """An item that had no field but ours. It equals the `Item` of the same values."""
-
-    provider: Id | list[Id] | None = None
-    groups: Id | list[Id] | None = None
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Item) and astuple(self) == astuple(other)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
 
 
 class Layout:
@@ -49,9 +36,9 @@ class Layout:
 
     def struct(self, types: Mapping[str, Any], unread: Any = Any) -> Any:
         """A type whose first fields are those of `types`, and that refuses any other name."""
-        names = {field: self.spelled.get(field, f" no {field}") for field in types}
+        names = {field: self.spelled.get(field, f"unused {field}") for field in types}
         skipped = {f"unread_{number}": name for number, name in enumerate(self.foreign)}
-        fields = [(field, kind, None) for field, kind in types.items()]
+        fields = [(f, kind if f in self.spelled else None, None) for f, kind in types.items()]
         fields += [(field, unread, None) for field in skipped]
         return msgspec.defstruct(
             "Fields", fields, rename=names | skipped, forbid_unknown_fields=True, gc=False
@@ -60,21 +47,24 @@ class Layout:
     def with_names(self, names: Iterable[str], vocabulary: Vocabulary) -> "Layout":
         """This layout, changed so that an object with these names fits it, where that is safe."""
         names = list(filter(_LEARNABLE.fullmatch, names))
-        spelled = {field: name for name in names if (field := vocabulary.field_of(name))}
+        known = {name: vocabulary.field_of(name) for name in names}
+        spelled = {field: name for name, field in known.items() if field}
         foreign = set(filter(vocabulary.is_foreign, names))
         # `_Pass.message` sees an item that lacks its id or score, so their stand-ins may be unread.
-        for field, ours in (("id", {"id"}), ("score", {"score", "relevance"})):
-            stand_ins = [name for name in names if vocabulary.stands_in_for(name) == field]
+        for field, ours in (("id", {"id"}), ("score", {*SCORES})):
+            stand_ins = [n for n in names if not known[n] and vocabulary.stands_in_for(n) == field]
             if not ours.isdisjoint(spelled):
-                foreign.update(set(stand_ins) - vocabulary.chosen.keys())
+                foreign.update(stand_ins)
             elif len(stand_ins) == 1:
                 spelled[field] = stand_ins[0]
-        kept = {name for name in self.foreign if vocabulary.is_foreign(name)}
+        kept = set(filter(vocabulary.is_foreign, self.foreign))
         if len(kept | foreign) <= _MOST_NAMES:
             foreign |= kept
-        if "score" in spelled or "relevance" in spelled:  # the two decide together which is read
-            spelled = {"score": " no score", "relevance": " no relevance"} | spelled
-        return Layout(self.spelled | spelled, foreign if len(foreign) <= _MOST_NAMES else ())
+        scores = [field for field in SCORES if field in spelled]
+        if len(scores) > 1 and any(spelled[field] in vocabulary.chosen for field in scores):
+            return self  # the user's name makes the other a foreign field, if it is there
+        earlier = {f: name for f, name in self.spelled.items() if not (scores and f in SCORES)}
+        return Layout(earlier | spelled, foreign if len(foreign) <= _MOST_NAMES else ())
 
 
 class _Pass(Generic[M]):
@@ -83,10 +73,10 @@ class _Pass(Generic[M]):
     def __init__(self, model: type[M], outer: Layout, inner: Layout | None, limits: Limits) -> None:
         self.model: type[M] = model
         self.inner = inner
-        item = inner.struct(_types(DecodedItem)) if inner else DecodedItem
+        item = inner.struct(field_types(DecodedItem)) if inner else DecodedItem
         # No character takes more than four bytes, so such an id needs no further check.
         short = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.max_id_bytes // 4 or 1)]
-        types = _types(model)
+        types = dict(field_types(model))
         for field in types.keys() & {"query_id", "impression_id"}:
             types[field] = short | int | None if limits.max_id_bytes >= 4 else None
         for field in types.keys() & ITEM_SETS:
@@ -167,7 +157,8 @@ class TypedDecoder(Generic[M]):
         has_own_items = len(self._inner.own) == len(self._inner.fields)
         own_items = None if has_own_items else self._own_items
         passes = [_Pass(self.model, Layout(self._own, outer.foreign), own_items, self._limits)]
-        if outer.spelled != self._own or inner.spelled != self._own_items.spelled or inner.foreign:
+        is_ours = not inner.foreign and inner.spelled.items() <= self._own_items.spelled.items()
+        if outer.spelled != self._own or not is_ours:
             passes.append(_Pass(self.model, outer, inner, self._limits))
         self.passes: list[_Pass[M]] = passes
 
@@ -182,10 +173,6 @@ def glance(decoder: TypedDecoder[Impression], data: bytes) -> Impression | None:
         if found.items is None and not found.remove:
             return Impression(found.query_id, found.impression_id, deadline_ms=found.deadline_ms)
     return None
-
-
-def _types(model: Any) -> dict[str, Any]:
-    return {field.name: field.type for field in msgspec.structs.fields(model)}
 
 
 def _may_repeat(mapping: dict[str, Any], raw: Raw) -> bool:

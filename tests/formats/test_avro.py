@@ -1,104 +1,69 @@
-"""Our Avro reader, against fastavro."""
+"""Records that would crash or hang fastavro's compiled reader, and other damage."""
 
-import io
 import json
-from contextlib import suppress
 
-import fastavro
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from stream_ranker.kafka.formats.avro import AvroSchema
-from stream_ranker.kafka.formats.errors import Undecodable
-from stream_ranker.kafka.formats.wire import zigzag
+from stream_ranker.messages.errors import Undecodable
+from stream_ranker.messages.formats.avro import AvroSchema
 from tests.formats.writers import array, record
 
-quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
-LONGS = st.integers(-(2**63), 2**63 - 1)
-TEXTS = st.text(max_size=5) | st.text("aé", min_size=60, max_size=70)
-LEAVES = {
-    "null": st.none(),
-    "boolean": st.booleans(),
-    "int": st.integers(-(2**31), 2**31 - 1),
-    "long": LONGS,
-    "float": st.floats(width=32, allow_nan=False, allow_infinity=False),
-    "double": st.floats(allow_nan=False, allow_infinity=False),
-    "string": TEXTS,
-}
+HUGE = b"\x80" * 8 + b"\x20"  # 2**60
 
 
-@st.composite
-def typed(draw, name="R", depth=3):
-    """A schema, and a strategy for its values."""
-    kind = draw(st.sampled_from(["leaf", "nullable", "union", "array", "map", "record", "record"]))
-    if kind == "leaf" or not depth:
-        leaf = draw(st.sampled_from(list(LEAVES)[1:]))
-        return leaf, LEAVES[leaf]
-    if kind == "union":
-        return ["string", "null", "long"], TEXTS | st.none() | LONGS
-    if kind == "record":
-        fields = {f: draw(typed(name + f, depth - 1)) for f in "abcd"[: draw(st.integers(1, 4))]}
-        values = st.fixed_dictionaries({field: pair[1] for field, pair in fields.items()})
-        return record(name, **{field: pair[0] for field, pair in fields.items()}), values
-    schema, values = draw(typed(name, depth - 1))
-    if kind == "array":
-        return array(schema), st.lists(values, max_size=3)
-    if kind == "map":
-        return {"type": "map", "values": schema}, st.dictionaries(TEXTS, values, max_size=3)
-    if isinstance(schema, list):
-        return schema, values
-    return draw(st.permutations(["null", schema])), st.none() | values
-
-
-def written(schema, value):
-    fastavro.schemaless_writer(out := io.BytesIO(), schema, value)
-    return out.getvalue()
-
-
-def read(schema, data):
-    return AvroSchema(json.dumps(schema), {}).read(data, 0, True)
-
-
-def without_nulls(value):
-    if isinstance(value, dict):
-        return {key: without_nulls(entry) for key, entry in value.items() if entry is not None}
-    return [without_nulls(entry) for entry in value] if isinstance(value, list) else value
-
-
-@quick
-@given(st.data())
-def test_any_schema_is_read_as_it_was_written_and_damage_is_only_ever_undecodable(data):
-    schema, values = data.draw(typed())
-    value = data.draw(values)
-    whole = written(schema, value)
-    assert without_nulls(read(schema, whole)) == without_nulls(value)
-    at = data.draw(st.integers(0, len(whole) - 1))
-    for damaged in (whole[:at], whole + b"\0"):
-        with pytest.raises(Undecodable):
-            read(schema, damaged)
-    with suppress(Undecodable):
-        read(schema, whole[:at] + data.draw(st.binary(max_size=12)) + whole[at + 1 :])
+def read(schema, data, empties=True):
+    return AvroSchema(json.dumps(schema), {}).read(data, empties)
 
 
 def test_blocks_may_state_their_size():
     assert read(array("long"), bytes([3, 4, 2, 4, 2, 6, 0])) == [1, 2, 3]
 
 
-def test_a_huge_count_costs_nothing():
-    count = zigzag(2**60)
-    assert read(array("null"), count + b"\0") == [None]
-    with pytest.raises(Undecodable, match="ends early"):
-        read(array({"type": "fixed", "name": "F", "size": 4}), count + b"abcd\0")
+@pytest.mark.parametrize(
+    ("entry", "value"),
+    [
+        ("null", None),
+        ({"type": "null"}, None),
+        (record("E"), {}),
+        (record("E", a="null", b=record("F")), {"a": None, "b": {}}),
+        ({"type": "fixed", "name": "F", "size": 0}, b""),
+    ],
+)
+def test_a_huge_count_of_what_takes_no_bytes_costs_nothing(entry, value):
+    schema = record("R", many=array(entry), after="string")
+    assert read(schema, HUGE + b"\0\2q") == {"many": [value], "after": "q"}
+    assert read(schema, b"\0\2q") == {"many": [], "after": "q"}
+
+
+@pytest.mark.parametrize(
+    "schema",
+    [array("long"), array("boolean"), "string", "bytes", {"type": "map", "values": "null"}],
+)
+def test_a_huge_count_or_length_ends_with_the_bytes(schema):
+    with pytest.raises(Undecodable):
+        read(schema, HUGE + b"\2a\0")
 
 
 def test_a_recursive_record_is_read_unless_it_is_too_deep():
-    schema = record("Node", next=["null", "Node"])
-    assert read(schema, b"\2\2\0") == {"next": {"next": {}}}
+    schema = record("Node", next=["null", "Node"], tags=array("int"))
+    assert read(schema, b"\2\0\2\4\0\0", False) == {
+        "next": {"next": None, "tags": [2]},
+        "tags": None,
+    }
     with pytest.raises(Undecodable, match="nested too deeply"):
-        read(schema, b"\2" * 100_000 + b"\0")
+        read(schema, b"\2" * 1_000_000 + b"\0")
 
 
-def test_a_map_may_not_name_an_item_twice():
-    with pytest.raises(Undecodable, match="key twice"):
-        read({"type": "map", "values": "int"}, b"\4\2a\2\2a\4\0")
+def test_a_record_must_end_where_its_bytes_do():
+    schema = record("R", a="string", b=["null", "double"])
+    whole = b"\4ab\2" + bytes(8)
+    assert read(schema, whole) == {"a": "ab", "b": 0.0}
+    for damaged in (*(whole[:end] for end in range(len(whole))), whole + b"\0", b"\4ab\4"):
+        with pytest.raises(Undecodable):
+            read(schema, damaged)
+
+
+def test_values_beyond_pythons_dates_and_decimals():
+    assert read({"type": "long", "logicalType": "timestamp-millis"}, HUGE) == 2**60
+    with pytest.raises(Undecodable, match="at most 512 bytes"):
+        read({"type": "bytes", "logicalType": "decimal", "precision": 9}, b"\xd0\x0f" + b"1" * 1000)

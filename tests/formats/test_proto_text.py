@@ -3,7 +3,7 @@
 import pytest
 from google.protobuf import descriptor_pb2, descriptor_pool
 
-from stream_ranker.kafka.formats import proto_text
+from stream_ranker.messages.formats import proto_text
 from tests.formats.writers import compile_proto, published_proto
 
 PROTO3 = """

@@ -12,6 +12,7 @@ from confluent_kafka.serialization import SerializationContext
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format
 from grpc_tools import protoc
 
+from tests.formats.registry import own
 from tests.support import ROOT
 
 SCHEMAS = ROOT / "schemas"
@@ -54,27 +55,28 @@ def message_class(source, name, **imported):
     return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
 
 
-def avro_writer(registry, schema, topic="topic", part="value", conf=None):
-    """Return a function of a value, and optionally of a list that gains the record's headers."""
+def avro_writer(registry, schema, topic="topic", part="value"):
     schema = Schema(json.dumps(schema), "AVRO")
-    serialize = AvroSerializer(registry.client, schema, conf=BY_TOPIC | (conf or {}))
-    return lambda value, headers=None: serialize(value, SerializationContext(topic, part, headers))
+    serialize = AvroSerializer(registry.client, schema, conf=BY_TOPIC)
+    context = SerializationContext(own(topic), part)
+    return lambda value: serialize(value, context)
 
 
-def proto_writer(registry, kind, topic="topic", part="value", conf=None):
-    serialize = ProtobufSerializer(kind, registry.client, BY_TOPIC | (conf or {}))
+def proto_writer(registry, kind, topic="topic", part="value"):
+    serialize = ProtobufSerializer(kind, registry.client, BY_TOPIC)
+    context = SerializationContext(own(topic), part)
 
-    def write(value, headers=None):
+    def write(value):
         """`value` is a dict, or in Protobuf's text format."""
         message = kind(**value) if isinstance(value, dict) else text_format.Parse(value, kind())
-        return serialize(message, SerializationContext(topic, part, headers))
+        return serialize(message, context)
 
     return write
 
 
-def published_writer(registry, form, name, **options):
+def published_writer(registry, form, name):
     if form == "avro":
-        return avro_writer(registry, published_avro(name), name, **options)
+        return avro_writer(registry, published_avro(name), name)
     kind = {"relevance": "RelevanceUpdate", "impression": "Impression"}[name]
     message = message_class(published_proto(name), f"stream_ranker.{kind}")
-    return proto_writer(registry, message, name, **options)
+    return proto_writer(registry, message, name)

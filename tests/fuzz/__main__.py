@@ -1,6 +1,7 @@
 """Coverage-guided fuzzing: `pip install atheris`, then `python -m tests.fuzz TARGET SECONDS`.
 
-TARGET is message, state or file. An input that fails is saved in the folder that is printed.
+TARGET is message, binary, proto, state or file. An input that fails is saved in the folder that
+is printed.
 """
 
 import sys
@@ -17,7 +18,9 @@ target = getattr(targets, name)
 warm_up()
 targets.file(targets.SEEDS[targets.file][0])  # Numba cannot compile instrumented functions
 for module_name, module in list(sys.modules.items()):
-    if module_name.startswith(("stream_ranker.engine.", "stream_ranker.files.")):
+    if module_name.startswith(
+        tuple(f"stream_ranker.{p}." for p in ("engine", "files", "messages"))
+    ):
         for owner in [module, *(v for v in vars(module).values() if isinstance(v, type))]:
             for function in vars(owner).values():
                 if type(function) is type(target) and function.__module__ == module_name:

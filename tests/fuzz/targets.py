@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from contextlib import suppress
 from dataclasses import astuple
 
 import msgspec
@@ -29,14 +30,29 @@ from stream_ranker.forecast.gain import check_gain
 from stream_ranker.forecast.query import Forecast
 from stream_ranker.forecast.report import Report
 from stream_ranker.forecast.summary import Summary
+from stream_ranker.messages import Reader
+from stream_ranker.messages.formats import proto_text, published
+from tests.messages.support import Map, Producer
 
 LIMITS = Limits(max_items=12, max_message_bytes=2_000, max_id_bytes=40)
+READER, PRODUCER = Reader(LIMITS), Producer(limits=LIMITS)
 ITEMS = {"a": 0.9, "b": 0.8, "c": 0.1}
 OFFERS = [Item("a", 0.9, provider="p"), Item("b", 0.8, provider="p"), Item("c", 0.5, provider=7)]
 
 
 def message(data):
     """A refusal changes nothing, and whatever is accepted can be ranked, stored and restored."""
+    READER.ids(data, data)
+    glance = READER.glance(data, b"q")
+    with suppress(InvalidMessage):
+        # A reader that has seen much gives what a new one gives.
+        found, notices = READER.impression(data, b"q")
+        assert all(notice.text.isprintable() for notice in notices)
+        assert repr(notices) == repr(Reader(LIMITS).impression(data, b"q")[1])
+        if glance:
+            assert glance == Impression(
+                found.query_id, found.impression_id, deadline_ms=found.deadline_ms
+            )
     for decode in (
         lambda: decode_update(data, b"q", LIMITS),
         lambda: decode_impression(data, b"q", LIMITS),
@@ -58,6 +74,26 @@ def message(data):
             assert engine.changes() == []
         else:
             _serve(engine, event.query_id)
+
+
+def binary(data):
+    """The first byte chooses a schema, and the others are a record of it."""
+    tag = list(PRODUCER.known)[sum(data[:1]) % len(PRODUCER.known)]
+    value, reader = tag + data[1:], PRODUCER.reader
+    reader.ids(value, value)
+    for read in (
+        lambda: reader.update(value, b"q"),
+        lambda: reader.impression(value, b"q"),
+        lambda: reader.update(None, value),
+    ):
+        with suppress(InvalidMessage):
+            msgspec.json.encode(read()[1])
+
+
+def proto(data):
+    """Source is parsed or refused, and never ends in another error."""
+    with suppress(ValueError):
+        proto_text.parse(data.decode(errors="replace"))
 
 
 def state(data):
@@ -180,7 +216,18 @@ _REQUESTS = [
     b'{"query_id":"q","impression_id":"r","holdout":true,"user":{"id":1}}',
     b'{"TYPE":"impression","queryId":"q","ITEMS":[{"ID":"a","relevancy":1,"providerId":2}]}',
     json.dumps(_MESSAGES[1].decode()).encode(),
+    b'{"specversion":"1.0","type":"impression","data":{"exclude":["a"],"policy":"{\\"depth\\":1}"}}',
+    b'{"op":"u","before":null,"after":{"items":[{"key":"a","value":{"scale":2,"value":"Wg=="}}]}}',
+    b'{"items":{"array":[{"id":{"num":7},"score":{"double":1},"__deleted":"false"}]},'
+    b'"mode":{"a.Mode":"MODE_MERGE"},"pinned":[["ad",1]],"exlude":1}',
+    b"Struct{shop=3,query_id=q}",
 ]
+_DOCUMENTS = [
+    {"query_id": "q", "items": [{"id": 7, "score": {"scale": 2, "value": b"Z"}}], "version": 3},
+    {"candidates": Map(a={"score": 0.5, "provider": b"p", "groups": ["g"]}), "pinned": Map(b=1)},
+    {"specversion": "1", "data": {"exclude": ["a"], "policy": {"depth": 2}, "holdout": True}},
+]
+_BINARY = [PRODUCER.write(each, form) for each in _DOCUMENTS for form in ("avro", "protobuf")]
 SEEDS = {
     message: [
         *_MESSAGES,
@@ -188,6 +235,8 @@ SEEDS = {
         b"\0\0\0\0\1" + _MESSAGES[0],
         _MESSAGES[1].decode().encode("utf-16"),
     ],
+    binary: [bytes([which]) + value[5:] for which, value in enumerate(_BINARY)],
+    proto: [published.proto("impression").encode(), b"message A { oneof o { A a = 0x1 [x=1]; } }"],
     state: [
         bytes([which]) + value
         for records in (_records(1), EVERY_RECORD)

@@ -4,7 +4,6 @@ import json
 import random
 
 import pytest
-from confluent_kafka.schema_registry import header_schema_id_serializer
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer
 from confluent_kafka.serialization import SerializationContext
@@ -12,11 +11,13 @@ from confluent_kafka.serialization import SerializationContext
 from stream_ranker.client import Ranker
 from stream_ranker.engine import Engine, Impression, Policy, RelevanceUpdate
 from stream_ranker.kafka.partitioner import home
-from tests.formats.registry import FakeRegistry
+from tests.formats.registry import Registry, as_guid
 from tests.formats.writers import (
     BY_TOPIC,
+    array,
     avro_writer,
     message_class,
+    proto_writer,
     published_avro,
     published_proto,
     published_writer,
@@ -29,8 +30,8 @@ ITEMS = [{"id": item, "relevance": score} for item, score in SCORES.items()]
 
 @pytest.fixture
 def registry():
-    with FakeRegistry() as fake:
-        yield fake
+    with Registry() as front:
+        yield front
 
 
 def start(stack, registry, *flags, **options):
@@ -84,10 +85,10 @@ def test_three_formats_share_a_topic_and_a_client_speaks_each(stack, registry, f
     values = [writers[n % 3]({"impression_id": str(n)}) for n in range(30)]
     damaged = values[1][:-2]
     stack.produce(stack.impressions, [("q", value) for value in [damaged, *values]])
-    conf = {"schema.id.serializer": header_schema_id_serializer, "auto.register.schemas": False}
-    in_header = published_writer(registry, "avro", "impression", conf=conf)
-    value = in_header({"impression_id": "30"}, headers := [("trace", b"t")])
-    stack.produce(stack.impressions, [("q", value)], headers=headers)
+    registry.has_guids = True
+    value = writers[1]({"impression_id": "30"})
+    headers = [("trace", b"t"), ("__value_schema_id", as_guid(value[:5])), ("__TypeId__", b"Ask")]
+    stack.produce(stack.impressions, [("q", value[5:])], headers=headers)
 
     rankings = stack.read(stack.rankings, 31)
     pages = [(str(n), n, page) for n, page in enumerate(expected(31))]
@@ -149,9 +150,10 @@ def test_a_registry_that_fails_loses_nothing_and_holds_up_only_what_it_must(stac
 
 def test_a_flood_of_unknown_ids_is_refused_with_few_requests(stack, registry):
     worker = start(stack, registry)
-    ids = random.Random(1).sample(range(1000, 2**31), 4000)
+    ids = random.Random(1).sample(range(10**6, 2**31), 4000)
     flood = [(str(n % 50), b"\0" + number.to_bytes(4) + b"\2q") for n, number in enumerate(ids)]
-    real = avro_writer(registry, record("New", query_id="string"))({"query_id": "q"})
+    registry.has_list = True
+    real = registry.register(record("New", query_id="string")) + b"\2q"
     stack.produce(stack.relevance, [*flood[:2000], ("q", {"items": SCORES})])
     stack.produce(stack.impressions, [*flood[2000:], ("q", real)])
     assert stack.read_json(stack.rankings, 1)[0]["ranking"] == expected(1)[0]
@@ -170,9 +172,33 @@ def test_a_worker_that_may_not_register_waits_for_its_schema(stack, registry, tm
     worker = start(stack, registry, *flags, ready=False)
     advice = f"register schemas/ranking.avsc under the subject {stack.rankings}-value"
     worker.until(lambda: advice in worker.get("/readyz")[1], "the advice on /readyz")
-    registry.register(f"{stack.rankings}-value", published_avro("ranking"))
+    registry.register(published_avro("ranking"), subject=f"{stack.rankings}-value")
     worker.wait_ready()
     stack.produce(stack.impressions, [("q", {"impression_id": "i", "items": SCORES})])
     [answer] = stack.read(stack.rankings, 1)
     assert ranking_reader(registry, "avro")(answer) == ("i", 0, expected(1)[0])
     assert "a-secret-token" not in worker.log()
+
+
+def test_odd_records_neither_stop_a_worker_nor_block_a_partition(stack, registry):
+    replies = f"{stack.group}-replies"
+    stack.create_topic(replies, 1)
+    stack.topics.append(replies)
+    start(stack, registry, "--reply-topics", replies)
+    source = """syntax = "proto3";
+        message I { string impression_id = 1; map<bool, string> flags = 2; sint32 length = 3; }"""
+    proto = proto_writer(registry, message_class(source, "I"))
+    schema = record("I", impression_id="string", items=array(record("Item", id="string")))
+    values = [
+        b"\1" + b"starts like a GUID, which Apicurio lacks",
+        proto({"impression_id": "map", "flags": {True: "x"}}),
+        proto({"impression_id": "bad", "flags": {True: "x"}, "length": -1}),
+        avro_writer(registry, ["null", schema])({"impression_id": "empty", "items": []}),
+    ]
+    stack.produce(stack.relevance, [("q", {"items": SCORES})])
+    headers = [("kafka_replyTopic", replies.encode())]
+    stack.produce(stack.impressions, [("q", value) for value in values], headers=headers)
+    answers = {a["impression_id"]: a for a in stack.read_json(replies, 4)}
+    assert [answers[name]["ranking"] for name in ("map", "empty")] == expected(2)
+    assert answers["bad"]["status"] == "invalid"
+    assert reasons(stack.read(stack.dead_letters, 2)) == ["unknown_schema", "invalid_field"]

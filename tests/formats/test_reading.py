@@ -1,70 +1,40 @@
 """Records that confluent-kafka's serializers wrote must mean what the same JSON means."""
 
+import base64
+import contextlib
 import json
 import math
-import time
 from datetime import UTC, datetime
 from decimal import Decimal
 from uuid import UUID
 
 import pytest
-from confluent_kafka import Message
-from confluent_kafka.schema_registry import SchemaReference, header_schema_id_serializer
+from confluent_kafka.schema_registry import SchemaReference
 
-from stream_ranker.engine import Engine, InvalidMessage, Limits, decode_impression, decode_update
-from stream_ranker.kafka import formats
-from stream_ranker.kafka.formats.schemas import SchemaPending, Schemas
-from stream_ranker.worker.decoder import RegistryDecoder
+from stream_ranker.messages import decode_impression, decode_update
+from stream_ranker.messages.formats import protobuf
+from tests.formats.registry import UNKNOWN, Reading, as_guid, own
 from tests.formats.writers import (
     array,
     avro_writer,
+    compile_proto,
     message_class,
     proto_writer,
     published_proto,
     published_writer,
     record,
 )
-from tests.kafka.process import wait_for
 
-ITEMS = [{"id": "a", "relevance": 0.5, "provider": "p"}, {"id": "b", "score": 0.0, "merit": 0.0}]
+ITEMS = [
+    {"id": "a", "relevance": 0.5, "provider": "p", "groups": ["new"]},
+    {"id": "b", "score": 0.0, "merit": 0.0},
+]
 UPDATE = {"query_id": "q", "items": ITEMS, "mode": "merge", "remove": ["c"], "version": 0}
-UPDATE |= {"policy": {"alpha": 0.0, "depth": 4, "exposure": "rbp:0.8"}}
+UPDATE |= {"policy": {"alpha": 0.0, "depth": 4, "exposure": "rbp:0.8", "profile": "app"}}
+UPDATE["policy"] |= {"max_per_provider": 2, "min_page_ndcg": 0.5}
 IMPRESSION = {"query_id": "q", "impression_id": "i", "candidates": ITEMS, "exclude": ["x"]}
 IMPRESSION |= {"pinned": {"ad": 1}, "length": 9, "holdout": False, "deadline_ms": 50}
 PROTO3 = 'syntax = "proto3";'
-
-
-class Reading:
-    def __init__(self, registry):
-        self.schemas = Schemas(formats.connect(registry.url, {}), lambda _: None)
-        self.decoder = RegistryDecoder(Limits(max_message_bytes=4000), self.schemas)
-
-    def seen_by(self, _):
-        return self.seen
-
-    def update(self, value, key=None, headers=(), kind="update"):
-        record, self.seen = Message(value=value, key=key), time.monotonic()
-        while True:
-            try:
-                return getattr(self.decoder, kind)(record, headers, self)
-            except SchemaPending as pending:
-                waiting = pending.waiting
-            wait_for(lambda waiting=waiting: not waiting(), "a schema", 20, interval=0.002)
-
-    def impression(self, value, key=None, headers=()):
-        return self.update(value, key, headers, "impression")
-
-    def refusal(self, value, key=None):
-        with pytest.raises(InvalidMessage) as caught:
-            Engine().update(self.update(value, key))
-        return f"{caught.value.reason}: {caught.value}"
-
-
-@pytest.fixture
-def read(registry):
-    reading = Reading(registry)
-    yield reading
-    reading.schemas.close()
 
 
 def update(**fields):
@@ -89,11 +59,10 @@ def test_the_published_schemas_carry_every_field(registry, read, form):
 
 @both_formats
 def test_the_schema_may_be_named_in_a_header(registry, read, form):
-    published_writer(registry, form, "relevance")(
-        UPDATE
-    )  # srfake gives a schema's GUID only on a lookup
-    conf = {"schema.id.serializer": header_schema_id_serializer, "auto.register.schemas": False}
-    value = published_writer(registry, form, "relevance", conf=conf)(UPDATE, headers := [])
+    registry.has_guids = True
+    framed = published_writer(registry, form, "relevance")(UPDATE)
+    value, headers = framed[5:], [("__value_schema_id", as_guid(framed[:5]))]
+    assert read.update(as_guid(framed[:5]) + value) == update(**UPDATE)
     assert read.update(value, headers=headers) == update(**UPDATE)
     assert read.update(json.dumps(UPDATE).encode(), headers=headers) == update(**UPDATE)
     assert read.update(None, b"q", headers).mode == "delete"
@@ -151,28 +120,34 @@ def test_avro_with_types_of_its_own(registry, read):
         remove=["é", 7],
         version=5000,
     )
-    assert "$.remove[0]" in read.refusal(write(values | {"remove": [b"\xff"]}))
+    assert "remove must be a list of ids" in read.refusal(write(values | {"remove": [b"\xff"]}))
 
 
 def test_avro_references_are_followed_however_they_meet(registry, read):
-    registry.register("id", {"type": "fixed", "name": "shop.Id", "size": 1})
-    to_id = [SchemaReference("shop.Id", "id", 1)]
-    registry.register("item", record("shop.Item", id="Id", score="float"), references=to_id)
+    of_id, of_item = own(), own()
+    registry.register({"type": "fixed", "name": "shop.Id", "size": 1}, subject=of_id)
+    to_id = [SchemaReference("shop.Id", of_id, 1)]
+    registry.register(record("shop.Item", id="Id", score="float"), "AVRO", to_id, of_item)
     schema = record("shop.Update", query_id="shop.Id", items=array("shop.Item"))
-    references = [SchemaReference("shop.Item", "item", 1), *to_id]
-    value = registry.register("update", schema, references=references) + b"q\2a\0\0\0\x3f\0"
+    references = [SchemaReference("shop.Item", of_item, 1), *to_id]
+    value = registry.register(schema, references=references) + b"q\2a\0\0\0\x3f\0"
     assert read.update(value) == update(items=[{"id": "a", "score": 0.5}])
 
 
 def test_a_null_avro_value_is_a_tombstone(registry, read):
-    tag = registry.register("nullable", ["null", record("R", query_id="string")])
+    tag = registry.register(["null", record("R", query_id="string")])
     assert read.update(tag + b"\0", b"q").mode == "delete"
 
 
 def test_a_list_that_cannot_be_null_never_lets_an_impression_empty_its_query(registry, read):
     schema = record("R", query_id="string", items=array(record("I", id="string")))
+    event = record("Event", specversion="string", data=["null", schema])
     for value in (
         avro_writer(registry, schema)({"query_id": "q", "items": []}),
+        avro_writer(registry, ["null", schema])({"query_id": "q", "items": []}),
+        avro_writer(registry, event)(
+            {"specversion": "1.0", "data": {"query_id": "q", "items": []}}
+        ),
         published_writer(registry, "protobuf", "relevance")({"query_id": "q"}),
     ):
         assert read.impression(value) == impression()
@@ -198,7 +173,7 @@ def test_protobuf_zeros_that_were_not_sent(registry, read):
     ) * 2
 
 
-def test_other_spellings_are_understood_or_refused_as_in_json(registry, read):
+def test_other_spellings_are_understood_or_warned_of_as_in_json(registry, read):
     item = record("Hit", itemId="long", seller_id="long", relevanceScore="double")
     source = f"""{PROTO3} message U {{ string queryId = 1; repeated Hit Items = 2;
         int64 verison = 3;
@@ -210,7 +185,8 @@ def test_other_spellings_are_understood_or_refused_as_in_json(registry, read):
         proto_writer(registry, message_class(source, "U")),
     ):
         assert read.update(write(sent)) == update(items=[{"id": 0, "score": 0}])
-        assert "did you mean version?" in read.refusal(write(sent | {"verison": 3}))
+        assert read.update(write(sent | {"verison": 3})).version is None
+        assert "did you mean version?" in read.notices[0].text
 
 
 def test_protobuf_with_imports_nesting_and_types_of_its_own(registry, read):
@@ -236,21 +212,65 @@ def test_protobuf_with_imports_nesting_and_types_of_its_own(registry, read):
     assert "message indexes" in read.refusal(value[:5] + b"\2\x10" + value[8:])
 
 
-def test_protobuf_from_a_registry_that_gives_source(registry, read):
-    registry.fault = lambda _, path: 500 if "format=" in path else None
-    tag = registry.register("source", published_proto("relevance"), "PROTOBUF")
-    assert read.update(
-        tag + published_writer(registry, "protobuf", "relevance")(UPDATE)[5:]
-    ) == update(**UPDATE)
+@pytest.mark.parametrize("compiled", ["without its oneofs", "raw bytes", "refused"])
+def test_protobuf_is_read_however_a_registry_compiles_it(registry, read, compiled):
+    """Karapace leaves out the oneofs of optional fields, and Apicurio 3.1 sends no Base64."""
+    file = protobuf.parse(protobuf.serialized(source := published_proto("relevance"), "r.proto"))
+    file.message_type[0].ClearField("oneof_decl")
+    text = base64.b64encode(file.SerializeToString()).decode()
+    if compiled == "raw bytes":
+        text = file.SerializeToString().decode("latin-1")
+    answer = 500 if compiled == "refused" else (200, {"schema": text, "schemaType": "PROTOBUF"})
+    registry.fault = lambda _, path: answer if "format=" in path else None
+    value = published_writer(registry, "protobuf", "relevance")(UPDATE)
+    assert read.update(registry.register(source, "PROTOBUF") + value[5:]) == update(**UPDATE)
+
+
+def test_source_that_our_parser_lacks_is_asked_for_compiled(registry, read):
+    source = 'edition = "2023"; message M { string query_id = 1; }'
+    text = base64.b64encode(compile_proto(source)[-1].SerializeToString()).decode()
+    registry.fault = lambda _, path: (
+        200,
+        {"schema": text if "format=" in path else source, "schemaType": "PROTOBUF"},
+    )
+    assert read.impression(UNKNOWN + b"\0\x0a\1q") == impression()
+
+
+def test_a_schema_may_only_pass_on_another(registry, read):
+    registry.register(published_proto("relevance"), "PROTOBUF", subject=(subject := own()))
+    reference = SchemaReference(f"{subject}.proto", subject, 1)
+    tag = registry.register(f'{PROTO3} import public "{subject}.proto";', "PROTOBUF", [reference])
+    value = published_writer(registry, "protobuf", "relevance")(UPDATE)
+    assert read.update(tag + value[5:]) == update(**UPDATE)
+
+
+def test_a_foreign_field_of_any_type_changes_nothing(registry, read):
+    source = f"""{PROTO3} message I {{ string query_id = 1; string impression_id = 2;
+        map<bool, string> flags = 3; map<sint64, bytes> blobs = 4; double took = 5; }}"""
+    foreign = {"flags": {True: "x"}, "blobs": {-1: b"\xff"}, "took": math.nan}
+    write = proto_writer(registry, message_class(source, "I"))
+    value = write({"query_id": "q", "impression_id": "r"} | foreign)
+    assert read.reader.ids(value, b"key") == ("key", "")  # it never asks the registry
+    assert read.impression(value) == read.impression(value) == impression(impression_id="r")
+    assert read.reader.ids(value, b"key") == ("q", "r")
+
+
+def test_a_zero_under_the_users_own_name(registry):
+    source = f"""{PROTO3} message U {{ repeated Hit hits = 1;
+        message Hit {{ int64 sku = 1; float ctr = 2; double score = 3; }} }}"""
+    value = proto_writer(registry, message_class(source, "U"))({"hits": [{"score": 9}]})
+    fields = {"items": "hits", "id": "sku", "score": "ctr"}
+    with contextlib.closing(Reading(registry, fields)) as read:
+        assert read.update(value, b"q") == update(items=[{"id": 0, "score": 0}])
 
 
 def test_a_proto2_string_that_is_not_utf8_is_refused(registry, read):
-    tag = registry.register("old", "message M { optional string query_id = 1; }", "PROTOBUF")
+    tag = registry.register("message M { optional string query_id = 1; }", "PROTOBUF")
     assert read.update(tag + b"\0\x0a\1q").query_id == "q"
     assert read.refusal(tag + b"\0\x0a\1\xff").startswith("invalid_field")
 
 
-def test_keys_may_be_encoded(registry, read):
+def test_keys_may_be_encoded(registry, read, no_lag):
     number = message_class(f"{PROTO3} message Key {{ int64 id = 1; }}", "Key")
     wide = record("Key", shop="string", query_id="string")
     keys = {
@@ -258,12 +278,13 @@ def test_keys_may_be_encoded(registry, read):
         "7": avro_writer(registry, {"type": "long"}, "b", "key")(7),
         "r": avro_writer(registry, wide, "c", "key")({"shop": "s", "query_id": "r"}),
         "0": proto_writer(registry, number, "d", "key")({"id": 0}),
-        "j": registry.register("e", '{"type": "string"}', "JSON") + b'"j"',
+        "j": registry.register('{"$schema": "http://json-schema.org/draft-07/schema#"}', "JSON")
+        + b'"j"',
     }
     for query_id, key in keys.items():
         assert read.impression(b"{}", key).query_id == query_id
         assert read.update(None, key).query_id == query_id
-    assert read.refusal(None, b"\0\0\0\0\x63q").startswith("unknown_schema: the key's schema")
+    assert read.refusal(None, UNKNOWN + b"q").startswith("unknown_schema: the key's schema")
 
 
 def test_json_and_unneeded_keys_never_ask_the_registry(registry, read):
@@ -273,12 +294,18 @@ def test_json_and_unneeded_keys_never_ask_the_registry(registry, read):
     assert registry.requests == []
 
 
-def test_a_schema_that_is_unknown_or_unusable_is_named(registry, read):
-    assert read.refusal(b"\0\0\0\0\x63\2q") == (
+def test_a_schema_that_is_unknown_or_unusable_is_named(registry, read, no_lag):
+    assert read.refusal(UNKNOWN + b"\2q") == (
         f"unknown_schema: the value's schema is unknown: the schema registry at {registry.url} "
-        "has no schema with the id 99"
+        "has no schema with the id 999999, or gives no permission to read it"
     )
-    for value in (b"\0" * 9, b"\0\xff\xff\xff\xff\0", b"\1" * 20):
+    for value in (b"\0" * 9, b"\0\xff\xff\xff\xff\0"):
         assert read.refusal(value).startswith("unknown_schema")
-    tag = registry.register("broken", record("R", a="Missing"))
-    assert "schema 1: its schema cannot be used" in read.refusal(tag + b"\0")
+    registry.fail((200, {"schema": json.dumps(record("R", a="Missing"))}))
+    assert "schema 999999: its schema cannot be used" in read.refusal(UNKNOWN + b"\0")
+
+
+@pytest.mark.parametrize("answer", [None, 404, (404, {"message": "Karapace's has no code"})])
+def test_a_guid_is_unknown_to_a_registry_that_has_none(registry, read, no_lag, answer):
+    registry.fail(answer)
+    assert read.refusal(b"\1" * 20).startswith("unknown_schema")
