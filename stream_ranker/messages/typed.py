@@ -7,6 +7,7 @@ have learned changes how fast a message is read, and never what is read.
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import starmap
 from operator import attrgetter
 from typing import Annotated, Any, Generic
 
@@ -68,22 +69,23 @@ class Layout:
 
 
 class _Pass(Generic[M]):
-    """The decoders for one layout of messages and one of their items."""
+    """The decoders for one layout of messages and one of their items, which None leaves as ours."""
 
     def __init__(self, model: type[M], outer: Layout, inner: Layout | None, limits: Limits) -> None:
         self.model: type[M] = model
-        self.inner = inner
-        item = inner.struct(field_types(DecodedItem)) if inner else DecodedItem
+        self.is_ours = inner is None and all(f == name for f, name in outer.spelled.items())
+        self._copies_items = inner is not None
+        item: Any = inner.struct(field_types(DecodedItem)) if inner else DecodedItem
         # No character takes more than four bytes, so such an id needs no further check.
         short = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.max_id_bytes // 4 or 1)]
         types = dict(field_types(model))
         for field in types.keys() & {"query_id", "impression_id"}:
             types[field] = short | int | None if limits.max_id_bytes >= 4 else None
         for field in types.keys() & ITEM_SETS:
-            types[field] = list[item] | dict[str, Number | item | None] | None  # type: ignore[valid-type]
-        self._count = len(types)
-        types["type"] = Any  # of an event in a file
-        if "type" not in outer.spelled.values():
+            types[field] = list[item] | dict[str, Number | item | None] | None
+        self.count = len(types)
+        types |= {field: Any for field in (*_MAPPINGS, "type") if field not in types}
+        if "type" not in outer.spelled.values():  # of an event in a file
             outer = Layout(outer.spelled | {"type": "type"}, outer.foreign - {"type"})
         self.struct = outer.struct(types)
         self.decode = msgspec.json.Decoder(self.struct, strict=False).decode
@@ -92,16 +94,22 @@ class _Pass(Generic[M]):
 
     def message(self, fields: Any, data: bytes | None) -> M | None:
         """From what `decode` gave for the JSON `data`. None if it needs a second look after all."""
-        message = self.model(*astuple(fields)[: self._count])
+        values = astuple(fields)
+        message = self.model(*values[: self.count])
         for field in _MAPPINGS:
-            value = getattr(message, field, None)
-            if type(value) is dict and data and _may_repeat(value, getattr(self.skim(data), field)):
-                return None
-            if self.inner and value and field != "pinned":
-                items = _plain_items(value)
-                if items is None:
+            value = getattr(fields, field)
+            if not value:
+                continue
+            if type(value) is dict and data:
+                # Each key has a colon. If no colon is left over, no key was repeated.
+                spare = data.count(b":") - len(value) - len(values) + values.count(None)
+                if spare and _may_repeat(value, getattr(self.skim(data), field)):
                     return None
-                setattr(message, field, items)
+            if field in ITEM_SETS and not self.is_ours:
+                if _has_gaps(value):
+                    return None
+                if self._copies_items:
+                    setattr(message, field, _plain_items(value))
         return message
 
 
@@ -121,7 +129,12 @@ class TypedDecoder(Generic[M]):
         for each in self.passes:
             try:
                 fields = each.decode(data)
-                return each.message(fields, data) if kind is None or fields.type == kind else None
+                if kind and fields.type != kind:
+                    return None
+                has_mapping = type(fields.candidates) is dict or type(fields.items) is dict
+                if each.is_ours and not (has_mapping or fields.pinned):
+                    return self.model(*astuple(fields)[: each.count])
+                return each.message(fields, data)
             except (ValueError, RecursionError):
                 pass
         return None
@@ -159,7 +172,7 @@ class TypedDecoder(Generic[M]):
         passes = [_Pass(self.model, Layout(self._own, outer.foreign), own_items, self._limits)]
         is_ours = not inner.foreign and inner.spelled.items() <= self._own_items.spelled.items()
         if outer.spelled != self._own or not is_ours:
-            passes.append(_Pass(self.model, outer, inner, self._limits))
+            passes.append(_Pass(self.model, outer, own_items if is_ours else inner, self._limits))
         self.passes: list[_Pass[M]] = passes
 
 
@@ -182,15 +195,19 @@ def _may_repeat(mapping: dict[str, Any], raw: Raw) -> bool:
     return bool(spare) and spare != b"".join(_read_values(text).values()).count(b'"')
 
 
-def _plain_items(given: Any) -> Any:
-    """Items without their foreign fields. None if one lacks its id or its score."""
-    is_list = type(given) is list
-    items = [
-        Item(*_ITEM_FIELDS(entry)) if isinstance(entry, msgspec.Struct) else entry
-        for entry in (given if is_list else given.values())
-    ]
-    for item in items:
-        is_item = type(item) is Item
-        if is_item and ((is_list and item.id is None) or item.relevance is item.score is None):
-            return None
-    return items if is_list else dict(zip(given, items, strict=True))
+def _has_gaps(items: Any) -> bool:
+    """Whether an item lacks its id or its score, which it may then have under another name."""
+    if type(items) is list:
+        return any(item.id is None or item.relevance is item.score is None for item in items)
+    entries: Any = (entry for entry in items.values() if isinstance(entry, msgspec.Struct))
+    return any(item.relevance is item.score is None for item in entries)
+
+
+def _plain_items(items: Any) -> Any:
+    """Without their foreign fields."""
+    if type(items) is list:
+        return list(starmap(Item, map(_ITEM_FIELDS, items)))
+    return {
+        key: Item(*_ITEM_FIELDS(entry)) if isinstance(entry, msgspec.Struct) else entry
+        for key, entry in items.items()
+    }
