@@ -8,9 +8,11 @@ import click
 from stream_ranker import __version__, log
 from stream_ranker.errors import SettingError, WorkerError
 
+from .audit import audit
 from .dead_letters import dead_letters
 from .demo import demo
 from .examples import examples
+from .explain import explain
 from .forget import forget
 from .inspect import inspect
 from .load import load
@@ -49,7 +51,7 @@ _NOTICES = _Notices()
     "stream-ranker",
     cls=_Commands,
     commands=[
-        *(run, serve, demo, traffic, plan, load, replay, examples),
+        *(run, serve, demo, traffic, plan, load, replay, audit, explain, examples),
         *(rules, pause, resume, forget, dead_letters, inspect, repartition),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

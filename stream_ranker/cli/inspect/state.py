@@ -8,6 +8,7 @@ from stream_ranker.engine import (
     InvalidMessage,
     ProviderAccount,
     Store,
+    query_of,
     read_account,
     read_providers,
 )
@@ -17,11 +18,6 @@ from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.session import Session
 from stream_ranker.settings import Config
 from stream_ranker.worker.state.reader import Reading, StateReader
-
-
-def query_of(key: bytes) -> str | None:
-    kind, _, name = key.partition(b"/")
-    return name.decode(errors="replace") if kind in (b"items", b"progress", b"ledger") else None
 
 
 def look_up(config: Config, query_id: str) -> Account | None:

@@ -7,8 +7,7 @@ from contextlib import closing, suppress
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
 
-from stream_ranker.cli.inspect.state import query_of
-from stream_ranker.engine import InvalidMessage, Store
+from stream_ranker.engine import InvalidMessage, Store, query_of
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import offsets, topics
 from stream_ranker.kafka.clients import Clients
