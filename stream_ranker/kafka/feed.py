@@ -34,6 +34,10 @@ _CLOSE_SECONDS = 1.0
 _GONE = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION)
 
 
+class _Missing(WorkerError):
+    """There is no such topic, and none can be made."""
+
+
 class Feed(ABC):
     """A thread reads the topic's first partition from its start, and again after any trouble.
 
@@ -52,6 +56,7 @@ class Feed(ABC):
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
         self._retry_seconds = _RETRY_SECONDS
+        self._creation_at = 0.0
 
     def start(self, admin: AdminClient) -> None:
         """Does nothing the second time."""
@@ -84,13 +89,19 @@ class Feed(ABC):
         while not self._closing.is_set():
             try:
                 self._follow(admin, self._find(admin))
-            except WorkerError as why:
+            except Denied as why:
                 self._turn_off(str(why))
                 self._retry_seconds = _OFF_SECONDS
-            except KafkaException as exception:
+            except _Missing as why:
+                self._turn_off(str(why))
+                self._retry_seconds = _RETRY_SECONDS  # a command may make it at any moment
+            except (KafkaException, WorkerError) as trouble:
+                # Not off: a process that starts must wait, or it could pass over a pause.
                 if log.due("feed", self.feature):
-                    cause = error_of(exception).str()
-                    log.warning("a topic will be read again", topic=self._topic, cause=cause)
+                    cause = (
+                        error_of(trouble).str() if isinstance(trouble, KafkaException) else trouble
+                    )
+                    log.warning("a topic will be read again", topic=self._topic, cause=str(cause))
             except Exception:
                 if log.due("feed failed", self.feature):
                     log.error(f"reading {self._topic} failed: please report it", trace=True)
@@ -113,18 +124,28 @@ class Feed(ABC):
         """Make the topic if it is missing, and return its id if the brokers have ids."""
         topic, config = self._topic, self._clients.config
         if topic in (*config.inputs, *config.outputs):
-            raise WorkerError(f"the topic {topic} is named by another setting")
+            raise _Missing(f"the topic {topic} is named by another setting")
         if not topics.partition_counts(admin, [topic]):
-            if not topics.has_controller(admin, topic):
-                raise WorkerError(f"there is no topic {topic}, and the broker cannot create one")
-            try:
-                creation.create(admin, config, [topic], partitions=1)
-            except KafkaException as exception:
-                cause = error_of(exception).str()
-                raise WorkerError(f"cannot create the topic {topic}: {cause}") from None
+            self._create(admin)
             topics.await_leader(admin, topic)
         permissions.require(admin, **{need: [topic] for need in self.needs})
         return topics.topic_ids(admin, [topic]).get(topic)
+
+    def _create(self, admin: AdminClient) -> None:
+        topic = self._topic
+        if self.off and time.monotonic() - self._creation_at < _OFF_SECONDS:
+            raise _Missing(f"there is no topic {topic}")
+        self._creation_at = time.monotonic()
+        if not topics.has_controller(admin, topic):
+            raise _Missing(f"there is no topic {topic}, and the broker cannot create one")
+        try:
+            creation.create(admin, self._clients.config, [topic], partitions=1)
+        except WorkerError as error:
+            raise _Missing(str(error)) from None
+        except KafkaException as exception:
+            raise _Missing(
+                f"cannot create the topic {topic}: {error_of(exception).str()}"
+            ) from None
 
     def _follow(self, admin: AdminClient, topic_id: str | None) -> None:
         with closing(self._clients.reader(properties.FEED)) as consumer:

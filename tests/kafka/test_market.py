@@ -2,6 +2,7 @@
 
 import pytest
 
+from stream_ranker.engine import Engine, Impression, Item, Policy, Steering
 from stream_ranker.worker.state import market
 from tests.kafka.feeds import Feeds, Part, turn_until
 
@@ -98,3 +99,33 @@ def test_a_users_own_topic_of_that_name_is_left_alone(stack):
     with Feeds(stack, "one", {0: Part(a=b"1")}, rankings_topic=stack.market) as one:
         turn_until([one], lambda: one.metric("feature_off", feature="market"), "it to be off")
     assert stack.market not in stack.admin.list_topics().topics
+
+
+def test_what_one_workers_engine_owes_steers_anothers(stack):
+    def impression(*sellers):
+        items = [
+            Item(f"{name}-{n}", score, provider=name) for name, score in sellers for n in (0, 1)
+        ]
+        return Impression("q", "i", candidates=items)
+
+    def firsts_of_small(engine):
+        """Of pages on which both sellers deserve the same. It leaves no trace in the ledgers."""
+        pages = [engine.rank(impression(("large", 0.5), ("small", 0.5))).ranking for _ in range(10)]
+        engine.rollback()
+        return sum(page[0].startswith("small") for page in pages)
+
+    stack.partitions = 2
+    with Feeds(stack, "one") as one, Feeds(stack, "two") as two:
+        for part, feeds in enumerate((one, two)):
+            feeds.heard = Steering()
+            policy = Policy(depth=1, min_ndcg=1.0)
+            feeds.parts[part] = Engine(
+                policy, provider_fairness="meritocratic", steering=feeds.heard
+            )
+            feeds.parts[part].join(part)
+        turn_until((one, two), lambda: one.metric("market_records_total", result="sent"), "a start")
+        assert firsts_of_small(two.parts[1]) <= 6
+        for _ in range(100):  # the floor allows no repayment here
+            one.parts[0].rank(impression(("large", 0.9), ("small", 0.8)))
+        one.market.publish(0, one.parts[0].seal().market)
+        turn_until((one, two), lambda: firsts_of_small(two.parts[1]) == 10, "the debt to steer")

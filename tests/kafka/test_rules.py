@@ -1,12 +1,15 @@
 """Publishing rules and pauses, and what workers make of them."""
 
 import json
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 import pytest
 
 from stream_ranker.engine import Policy
+from stream_ranker.errors import WorkerError
+from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.control import Version, version_key
 from stream_ranker.kafka.control_topic import ControlTopic
 from stream_ranker.kafka.session import Session
@@ -135,3 +138,17 @@ def test_workers_that_rank_alike_have_one_digest(stack, apply, caplog):
     assert digest() == digest(depth=3)
     (*_, last) = (r.fields for r in caplog.records if r.message == "policy in force")
     assert (last["rules"], last["policy"]["depth"], last["policy"]["min_ndcg"]) == (1, 8, 0.95)
+
+
+def test_a_worker_that_cannot_sign_in_for_a_moment_still_starts_paused(stack, monkeypatch):
+    invoke(stack, "pause")
+    reader, failures = Clients.reader, [WorkerError("no token")] * 2
+
+    def failing(clients, changes):
+        if failures and threading.current_thread().name == "rules":
+            raise failures.pop()
+        return reader(clients, changes)
+
+    monkeypatch.setattr(Clients, "reader", failing)
+    with Feeds(stack, "w") as feeds:
+        assert feeds.control.in_force.book.paused
