@@ -12,6 +12,10 @@ from typing import Any, BinaryIO, cast
 
 import click
 
+from stream_ranker.settings import groups
+
+from .settings import Settings
+
 Command = Callable[..., None]
 
 _LOG_SECONDS = 5
@@ -21,6 +25,7 @@ _COLUMNS = {
     "score": "scores (score, relevance, rating)",
     "merit": "merits, if any (merit)",
     "provider": "providers, if any (provider)",
+    "groups": "groups for minimum shares, if any (groups)",
     "frequency": "query frequencies, if any (frequency)",
 }
 _OPTIONS = ("encoding", "max_unpacked_bytes", "sheet", "skip_unscored")
@@ -36,16 +41,28 @@ def _known_encoding(_context: click.Context, _option: click.Parameter, name: str
 
 
 def text_file(function: Command) -> Command:
-    """Adds the arguments `file` and `options`, with the flags that any text file takes."""
+    """Adds the arguments `file` and `options`, with the flags that any text file takes.
+
+    The options also carry those of the command's settings that concern reading.
+    """
 
     @functools.wraps(function)
-    def with_options(*arguments: Any, **flags: Any) -> None:
+    def with_options(settings: Settings, **flags: Any) -> None:
         from stream_ranker.files import Options
+        from stream_ranker.messages import fields_of
 
+        reading = settings.group(groups.Reading)
         columns = {role: flags.pop(f"{role}_column", None) for role in _COLUMNS}
         given = {name: value for name in _OPTIONS if (value := flags.pop(name, None)) is not None}
         chosen = {role: name.strip() for role, name in columns.items() if name}
-        function(*arguments, options=Options(columns=chosen, **given), **flags)
+        options = Options(
+            columns=chosen,
+            fields=fields_of(reading.field),
+            strict_fields=reading.strict_fields,
+            provider_fairness=settings.group(groups.Providers).provider_fairness,
+            **given,
+        )
+        function(settings, options=options, **flags)
 
     click.option(
         "--max-unpacked-bytes",

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from stream_ranker.files.kafka_records import PackedFile
 
 
-@command(groups.Kafka, groups.Policy, groups.Limits)
+@command(groups.Kafka, groups.Policy, groups.Providers, groups.Reading, groups.Limits)
 @click.option(
     "--send-policy/--no-send-policy",
     default=None,
@@ -38,7 +38,8 @@ def load(
     from stream_ranker.forecast.gain import check_gain
     from stream_ranker.forecast.text import counted, describe
     from stream_ranker.messages.errors import printable
-    from stream_ranker.tools.load import Publisher
+
+    from .load_publisher import Publisher
 
     policy, limits, config = settings.policy(), settings.limits(), settings.config()
     publisher = Publisher(config)

@@ -9,17 +9,19 @@ import click
 from stream_ranker.settings import groups
 
 from . import fileio
-from .settings import Settings, command
+from .settings import Settings, command, rules_option
 
 if TYPE_CHECKING:
     from stream_ranker.engine import Candidates, Limits
     from stream_ranker.files import Options
-    from stream_ranker.files.relevance import Contents
     from stream_ranker.forecast.judgments import Labels
-    from stream_ranker.forecast.providers import ProviderForecast
+    from stream_ranker.messages.policy import Rulebook
+
+_SMALL = 10_000  # pairs of items, which Python plans sooner than the compiler is done
 
 
-@command(groups.Policy, groups.Providers, "partitions", groups.Limits)
+@command(groups.Policy, groups.Providers, "partitions", groups.Reading, groups.Limits)
+@rules_option
 @click.option("--query", metavar="ID", help="Only this query, with all its items.")
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each query.")
 @click.option(
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
     type=click.IntRange(1, 1_000_000),
     default=10_000,
     metavar="N",
-    help="How much traffic a forecast for providers runs. Default: 10000.",
+    help="How much traffic a forecast for providers or rules runs. Default: 10000.",
 )
 @fileio.relevance_file
 def plan(
@@ -50,6 +52,7 @@ def plan(
     report: Path | None,
     judgments: Path | None,
     impressions: int,
+    rules: "Rulebook",
     options: "Options",
 ) -> None:
     """Show what a policy would do to a relevance file.
@@ -59,30 +62,45 @@ def plan(
     a TREC run or qrels, or RankLib or OpenSearch judgments. It may be compressed. Its
     content tells which.
     """
+    from stream_ranker.expohedron import jit
     from stream_ranker.files import read_file
     from stream_ranker.forecast.gain import GainCheck
-    from stream_ranker.forecast.query import Forecast
+    from stream_ranker.forecast.query import Forecast, without_page_rules
     from stream_ranker.forecast.report import Report
+    from stream_ranker.forecast.simulation import Simulation
     from stream_ranker.forecast.summary import Summary, weights_of
 
-    from .plan_json import providers_line, query_line
+    from .plan_json import providers_line, query_line, rules_line
     from .plan_output import Printout
 
-    policy, name = settings.policy(), getattr(file, "name", "<stdin>")
-    limits = settings.limits()
+    flags, limits, name = settings.policy(), settings.limits(), getattr(file, "name", "<stdin>")
+    policy = without_page_rules(flags.overridden_by(rules.default))
     if report:
         _check_destination(report, {"FILE": Path(name), "the judgments": judgments})
-    with fileio.plain_failures():
+    with fileio.plain_failures(), jit.interpreting():
         with fileio.watched(file) as stream:
-            contents = read_file(stream, policy, limits, options)
+            contents = read_file(stream, flags, limits, options, rules)
         queries = contents.queries
         if query is not None:
             queries = {query: _chosen(queries, query)}
         labels = _labels(judgments, queries, limits, options) if judgments else {}
+        # Over the whole file even with --query, since all queries share the ledgers.
+        simulation = Simulation(
+            contents, labels, flags, rules, options.provider_fairness, impressions
+        )
+        pairs = sum(len(candidates.ids) ** 2 for candidates in queries.values())
+        if simulation.most_runs or report or pairs > _SMALL:
+            jit.stop_interpreting()
+        with fileio.progress(
+            "Serving traffic", simulation.most_runs, simulation.most_runs > 0
+        ) as show:
+            for done, _ in enumerate(simulation.run(), start=1):
+                show(done)
+        providers, costs = simulation.providers, simulation.rules
+
         printout = None if as_json else Printout(policy, len(queries))
         page = Report(Path(name).name, policy) if report else None
         weights = weights_of(queries, contents.weights)
-        providers = _providers(settings, contents, labels, impressions)
         summary = Summary(weighted=len(set(weights.values())) > 1)
         check = GainCheck(policy, tilted=bool(providers))
         readers = [each.add for each in (printout, page) if each]
@@ -100,17 +118,19 @@ def plan(
                     reader(forecast)
                 show(done)
         if printout:
-            printout.finish(summary, providers)
-        elif providers:
-            sys.stdout.buffer.write(providers_line(providers))
-    fileio.warn(contents.warnings)
-    if finding := check.finding():
+            printout.finish(summary, providers, costs)
+        if as_json and providers:
+            sys.stdout.buffer.write(providers_line(providers, settings.config().partitions))
+        if as_json and costs:
+            sys.stdout.buffer.write(rules_line(costs))
+        finding = check.finding()
+    warnings = [*contents.warnings, *simulation.warnings()]
+    fileio.warn(warnings)
+    if finding:
         click.echo(finding, err=True)
     if report and page:
         try:
-            report.write_text(
-                page.html(summary, finding, contents.warnings, providers), encoding="utf-8"
-            )
+            report.write_text(page.html(summary, finding, warnings, providers, costs), "utf-8")
         except OSError as error:
             raise click.ClickException(f"cannot write {str(report)!r}: {error.strerror}") from None
         click.echo(f"Wrote {click.format_filename(report)}", err=True)
@@ -160,38 +180,3 @@ def _labels(
     if fault := mismatch(labels, queries):
         raise click.ClickException(f"--judgments and FILE have {fault}")
     return labels
-
-
-def _providers(
-    settings: Settings,
-    contents: "Contents",
-    labels: dict[str, "Labels"],
-    impressions: int,
-) -> "ProviderForecast | None":
-    """Over the whole file even with --query, since all queries share the provider ledgers."""
-    if (fairness := settings.group(groups.Providers).provider_fairness) == "off":
-        return None
-    from stream_ranker.forecast.providers import MOST_RUNS, ProviderForecast
-    from stream_ranker.forecast.summary import weights_of
-    from stream_ranker.forecast.traffic import Deployment
-    from stream_ranker.kafka.partitioner import home
-
-    partitions = settings.config().partitions
-    deployment = Deployment(settings.policy(), fairness, partitions, home)
-    queries, weights = contents.queries, weights_of(contents.queries, contents.weights)
-    named = any(candidates.providers for candidates in queries.values())
-    forecast = (
-        ProviderForecast(queries, weights, labels, deployment, impressions) if named else None
-    )
-    if not (forecast and forecast.ids):
-        fileio.warn(
-            [
-                "no item of the queries asked names a provider, so --provider-fairness changes "
-                "nothing: give items a `provider`, or name its column with --provider-column"
-            ]
-        )
-        return None
-    with fileio.progress("Serving traffic for providers", MOST_RUNS) as show:
-        for done in forecast.run():
-            show(done)
-    return forecast

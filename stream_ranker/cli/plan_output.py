@@ -1,5 +1,6 @@
 """`plan` for a terminal. Ids stand last on their lines, so that none is cut or shifts a column."""
 
+import textwrap
 from collections.abc import Sequence
 
 import click
@@ -8,6 +9,7 @@ from stream_ranker.engine import Policy
 from stream_ranker.forecast import provider_text, text
 from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
+from stream_ranker.forecast.rules import SHARE_HEADINGS, RulesForecast
 from stream_ranker.forecast.summary import Summary
 from stream_ranker.forecast.text import counted, describe
 from stream_ranker.messages.errors import printable
@@ -44,7 +46,9 @@ class Printout:
             click.echo("\n".join(map(_query_line, self._waiting)))
             self._waiting.clear()
 
-    def finish(self, summary: Summary, providers: ProviderForecast | None) -> None:
+    def finish(
+        self, summary: Summary, providers: ProviderForecast | None, rules: RulesForecast | None
+    ) -> None:
         if self._expected > _FEW_QUERIES:
             click.echo()
         size = f"{counted(summary.queries, 'query')}, {counted(summary.items, 'item')}"
@@ -64,6 +68,8 @@ class Printout:
         if providers:
             click.echo(provider_text.WITHOUT_LEDGER + "\n")
             _print_providers(providers)
+        if rules:
+            _print_rules(rules)
 
     def _print_items(self, forecast: Forecast) -> None:
         count = len(forecast.ids)
@@ -84,14 +90,22 @@ class Printout:
 
 
 def _print_providers(forecast: ProviderForecast) -> None:
-    kind = forecast.deployment.provider_fairness
-    click.secho(f"{counted(len(forecast.ids), 'provider')}, with {kind} targets", bold=True)
+    click.secho(provider_text.title(forecast), bold=True)
     click.echo(provider_text.method(forecast))
     click.echo(f"\n{provider_text.share_title(forecast, _LISTED_PROVIDERS)}")
     headings = provider_text.SHARE_HEADINGS
     print_table(headings, provider_text.share_rows(forecast, _LISTED_PROVIDERS), len(headings) - 1)
     print_table(*provider_text.result_table(forecast), text_column=0)
     click.secho(provider_text.verdict(forecast), bold=True)
+
+
+def _print_rules(forecast: RulesForecast) -> None:
+    click.secho("\nRules", bold=True)
+    click.echo(textwrap.fill(forecast.method(), 100) + "\n")
+    print_table(*forecast.run_table(), text_column=0)
+    if rows := forecast.share_rows():
+        click.echo("Minimum shares of all exposure")
+        print_table(SHARE_HEADINGS, rows, len(SHARE_HEADINGS) - 1)
 
 
 def _query_line(cells: Sequence[str]) -> str:

@@ -1,7 +1,6 @@
 """`stream-ranker replay`."""
 
 import sys
-from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, BinaryIO
 
 import click
@@ -9,73 +8,47 @@ import click
 from stream_ranker.settings import groups
 
 from . import fileio
-from .settings import Settings, command
+from .settings import Settings, command, rules_option
 
 if TYPE_CHECKING:
     from stream_ranker.files import Options
+    from stream_ranker.messages.policy import Rulebook
 
-_EVENTS_PER_COMMIT = 1_000
 
-
-@command(groups.Policy, groups.Providers, groups.Limits, groups.Cache, "ledger_bytes")
+@command(
+    groups.Policy,
+    groups.Providers,
+    groups.Reading,
+    groups.Details,
+    groups.Limits,
+    groups.Cache,
+    "ledger_bytes",
+)
+@rules_option
 @fileio.text_file
-def replay(settings: Settings, file: BinaryIO, options: "Options") -> None:
+def replay(settings: Settings, file: BinaryIO, rules: "Rulebook", options: "Options") -> None:
     """Run the engine over a file of events, with no Kafka.
 
     FILE ('-' is standard input) holds JSON messages with "type": "relevance" or "impression",
     one after another or in an array. Prints one ranking per impression. A bad message is
-    reported on standard error, the rest still runs, and the exit status is 1.
+    reported on standard error, the rest still runs, and the exit status is 1. Each kind of
+    warning is reported once, and leaves the status at 0.
     """
-    import msgspec
-
-    from stream_ranker.engine import (
-        Engine,
-        Impression,
-        InvalidMessage,
-        PlanCache,
-        Retention,
-        decode_event,
-    )
-    from stream_ranker.files import FileError
-    from stream_ranker.files.events import Event, read_events
-    from stream_ranker.files.streams import unpacked
-    from stream_ranker.files.text import decoded, undecoded
+    from stream_ranker.engine import Engine, PlanCache, Retention
+    from stream_ranker.files.replay import Replay
 
     limits = settings.limits()
-    cache = PlanCache(settings.group(groups.Cache).plan_cache_bytes)
-    fairness = settings.group(groups.Providers).provider_fairness
-    engine = Engine(settings.policy(), limits=limits, cache=cache, provider_fairness=fairness)
+    engine = Engine(
+        settings.policy(),
+        limits=limits,
+        cache=PlanCache(settings.group(groups.Cache).plan_cache_bytes),
+        provider_fairness=options.provider_fairness,
+        rules=rules,
+        details=settings.group(groups.Details).record_details,
+        strict=options.strict_fields,
+    )
     retention = Retention(ledger_bytes=settings.group(groups.Forgetting).ledger_bytes)
-
-    def handle(found: Event) -> FileError | None:
-        try:
-            event = decode_event(found.text.encode(errors="surrogatepass"), limits)
-            if isinstance(event, Impression):
-                if event.impression_id is None:
-                    event.impression_id = found.name
-                sys.stdout.buffer.write(msgspec.json.encode(engine.rank(event)) + b"\n")
-            else:
-                engine.update(event)
-        except InvalidMessage as error:
-            return FileError(undecoded(found.text) or str(error), found.line)
-        return None
-
-    failed = False
-    with fileio.plain_failures(), unpacked(file, options.max_unpacked_bytes) as stream:
-        pieces = _flushing(decoded(stream, options.encoding))
-        for count, found in enumerate(read_events(pieces, limits.max_message_bytes), start=1):
-            if fault := found if isinstance(found, FileError) else handle(found):
-                sys.stdout.flush()  # keeps the two streams in order where they are one
-                click.echo(fault, err=True)
-                failed = True
-            if count % _EVENTS_PER_COMMIT == 0:
-                retention.sweep([engine], 0.0, expire=False)  # a file has no clock
-                engine.commit()  # or its journal would remember every query that ever came
-    sys.exit(int(failed))
-
-
-def _flushing(pieces: Iterable[str]) -> Iterator[str]:
-    """Flush before each read, which may wait for a caller that waits for its answer."""
-    for piece in pieces:
-        yield piece
-        sys.stdout.flush()
+    run = Replay(engine, retention, sys.stdout.buffer, lambda text: click.echo(text, err=True))
+    with fileio.plain_failures():
+        run.read(file, limits, options)
+    sys.exit(int(run.failed))

@@ -50,6 +50,8 @@ def kernel(function: Function) -> Function:
     Division by zero gives infinity or NaN, as in NumPy. A change to the kernel, or to any kernel
     or constant that it reaches in whatever module, compiles it again.
     """
+    if _config.DISABLE_JIT:
+        return function
     dispatcher = _numba.njit(**_OPTIONS)(function)
     dispatcher._cache = _KernelCache(function)
     # Numba asks this for something to call, but only while it has no machine code that fits.

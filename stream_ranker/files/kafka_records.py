@@ -41,9 +41,9 @@ def pack(
     send_policy: bool,
 ) -> PackedFile:
     """Each message stays a message of its own, since a merge builds on what the worker holds."""
-    packed = PackedFile(contents := Contents(policy, limits))
+    packed = PackedFile(contents := Contents(policy, limits, options))
     sends_policy = send_policy and policy != DEFAULT_POLICY
-    with contents.reading(source, options) as entries:
+    with contents.reading(source) as entries:
         for entry in entries:
             update = entry.update
             # A merge keeps the policy of the messages before it, which ours must not undo.

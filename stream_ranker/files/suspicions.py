@@ -2,10 +2,12 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from operator import ge, le
 
+from stream_ranker.engine import far_score
 from stream_ranker.messages.errors import quoted
 
 from .entry import Entry, score_of
@@ -15,6 +17,8 @@ _WHOLE_FLOAT = re.compile(r"^\d+\.0$", re.MULTILINE)
 _OTHER_FLOAT = re.compile(r"^\d+\.(?!0$)\d+$", re.MULTILINE)
 _ROUNDED = re.compile(r"^\d[.,]\d+[eE]\+\d\d$", re.MULTILINE)
 
+_UNSEEN = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")  # soft hyphens, and marks with no width
+
 _REVERSE = "give --score-transform reverse, or the worst items come first"
 _NO_CHANCE = math.log(100)  # an order that fewer than 1 in 100 shuffles would have
 _SATURATED = 10.0  # sigmoid is within 0.00005 of 1
@@ -22,12 +26,15 @@ _FAR = 1000.0  # times the spread of the other scores
 
 
 class IdSuspicions:
-    """Ids that a tool took for numbers. They stay as written, since 1.0 can be a real id."""
+    """Ids that a tool took for numbers, or that look like another. All stay as written."""
 
     def __init__(self) -> None:
         self._whole: dict[str, str] = {}  # a warning for each role
         self._rounded: dict[str, str] = {}
         self._fractions: set[str] = set()  # roles with ids such as 1.1, beside which 1.0 is real
+        self._spellings: dict[str, dict[str, str]] = {"query": {}, "provider": {}}
+        self._twins: dict[str, str] = {}
+        self._shared: str | None = None  # by several providers
 
     def see(self, entry: Entry) -> None:
         for role, ids in (
@@ -35,6 +42,8 @@ class IdSuspicions:
             ("item", [str(item.id) for item in entry.items]),
             ("provider", [str(item.provider) for item in entry.items if item.provider]),
         ):
+            if role not in self._twins:
+                self._see_twins(role, ids)
             if "." not in (text := "\n".join(ids)) and "+" not in text:
                 continue
             if _OTHER_FLOAT.search(text):
@@ -53,10 +62,36 @@ class IdSuspicions:
                     f"{holder} has {role} ids such as {quoted(found[0])}. A spreadsheet rounds "
                     "long ids so: if that happened, export them again as text"
                 )
+        shared = [item for item in entry.items if type(item.provider) is list and item.provider[1:]]
+        if shared and not self._shared:
+            self._shared = (
+                f"in query {quoted(entry.query_id)}, the provider of item {quoted(shared[0].id)} "
+                f"is the list {quoted(shared[0].provider)}, which counts as none. Workers with "
+                "--provider-fairness or --max-per-provider refuse it: name one provider"
+            )
+
+    def _see_twins(self, role: str, ids: list[str]) -> None:
+        spellings = self._spellings.get(role, {})  # an item is compared within its query
+        for name in ids:
+            first = spellings.setdefault(_look(name), name)
+            if first != name:
+                self._twins[role] = (
+                    f"the {role} ids {first[:80]!a} and {name[:80]!a} differ only in letter case, "
+                    "blanks, a final period or Unicode form: if they are one, write them alike"
+                )
+                return
 
     def warnings(self) -> Iterator[str]:
+        yield from filter(None, [*self._twins.values(), self._shared])
         yield from (text for role, text in self._whole.items() if role not in self._fractions)
         yield from self._rounded.values()
+
+
+def _look(name: str) -> str:
+    """What ids that read the same have in common."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", _UNSEEN.sub("", name))
+    return " ".join(name.casefold().split()).rstrip(".")
 
 
 class ScoreSuspicions:
@@ -69,6 +104,7 @@ class ScoreSuspicions:
         self._ranks = self._longest_ranks = 0
         self._flattened: defaultdict[str, list[str]] = defaultdict(list)
         self._mask: str | None = None
+        self._pin: str | None = None
 
     def see(self, entry: Entry, transform: str) -> None:
         """Look at a message that the engine has accepted under `transform`."""
@@ -82,6 +118,14 @@ class ScoreSuspicions:
             transform == "sigmoid" and levels[0] >= _SATURATED
         ):
             self._flattened[transform].append(entry.query_id)
+        if transform != "reverse" and not self._pin:
+            far = far_score(scores)
+            if far is not None:
+                self._pin = (
+                    f"in query {quoted(entry.query_id)}, the score {scores[far]:g} is so far above "
+                    "the others that they count as equal: if it pins an item, leave the item out "
+                    "and send it as `pinned` in the impression"
+                )
         if transform in ("minmax", "reverse") and len(levels) > 2 and not self._mask:
             worst, *rest = levels if transform == "minmax" else levels[::-1]
             if abs(worst) >= _FAR and abs(worst - rest[0]) > _FAR * abs(rest[0] - rest[-1]):
@@ -132,8 +176,7 @@ class ScoreSuspicions:
                 f"{quoted(queries[0])}. Their items are shuffled, whatever cost is reported: "
                 "give --score-transform minmax or softmax"
             )
-        if self._mask:
-            yield self._mask
+        yield from filter(None, [self._mask, self._pin])
 
 
 class _Order:

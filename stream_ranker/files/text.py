@@ -13,7 +13,7 @@ from typing import BinaryIO
 from stream_ranker.messages.errors import quoted
 
 from .errors import FileError
-from .streams import read_some
+from .streams import CHUNK, read_some
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -40,7 +40,7 @@ _UNDECODED = re.compile("[\udc00-\udcff]")
 _KEEP_BYTES = "stream_ranker.keep_bytes"
 
 
-def decoded(stream: BinaryIO, encoding: str | None = None) -> Iterator[str]:
+def decoded(stream: BinaryIO, encoding: str | None = None, most: int = CHUNK) -> Iterator[str]:
     """The text in pieces, with "\\n" for every line ending. A pipe's text comes as it arrives.
 
     A byte-order mark beats `encoding`, and the default is UTF-8.
@@ -52,7 +52,7 @@ def decoded(stream: BinaryIO, encoding: str | None = None) -> Iterator[str]:
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(codec)(_KEEP_BYTES), True)
     try:
         yield decoder.decode(data).lstrip("\ufeff")
-        while data := read_some(stream):
+        while data := read_some(stream, most):
             yield decoder.decode(data)
         yield decoder.decode(b"", final=True)
     except UnicodeError as error:

@@ -8,8 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from stream_ranker.engine import Candidates, InvalidMessage, Limits, Policy, choose_goal
-from stream_ranker.engine.messages.scores import relevance_and_merit
+from stream_ranker.engine import (
+    Candidates,
+    InvalidMessage,
+    Limits,
+    Policy,
+    choose_goal,
+    relevance_and_merit,
+)
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.files import Options, read_file
 from stream_ranker.files.relevance import Source
@@ -35,6 +41,7 @@ def read_judgments(source: Source, limits: Limits, options: Options) -> dict[str
     limits = dataclasses.replace(limits, max_items=sys.maxsize)
     # An unrated row is simply unjudged, and the columns and sheet named are those of the scores.
     options = dataclasses.replace(options, skip_unscored=True, columns={}, sheet=None)
+    options = dataclasses.replace(options, strict_fields=False, provider_fairness="off")
     queries = read_file(source, Policy(score_transform="clip"), limits, options).queries
     return {
         query_id: dict(zip(found.ids, found.score_vector().clip(min=0).tolist(), strict=True))
@@ -66,7 +73,9 @@ def judge(
     """
     best = np.sort(np.fromiter(labels.values(), float))[::-1]
     scale = best[0] or 1.0
-    ideal = float(best / scale @ policy.exposure_per_rank(len(best)))
+    # In a grid, the best places may lie beyond the count of the labels.
+    weights = np.sort(policy.exposure_per_rank(max(len(best), len(ids))))[::-1]
+    ideal = float(best / scale @ weights[: len(best)])
     gains = np.array([labels.get(item, 0.0) for item in ids]) / scale
     unjudged = np.array([item not in labels for item in ids])
     return {

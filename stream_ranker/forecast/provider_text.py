@@ -18,8 +18,9 @@ WITHOUT_LEDGER = (
 
 def verdict(forecast: ProviderForecast) -> str:
     chosen, sorting, shuffle = (forecast.results[name] for name in (CHOSEN, SORTING, SHUFFLE))
+    whom = "item" if forecast.deployment.provider_fairness == "items" else "provider"
     sentence = (
-        f"This policy gives {chosen.misallocation:.1%} of exposure to the wrong provider, where "
+        f"This policy gives {chosen.misallocation:.1%} of exposure to the wrong {whom}, where "
         f"plain sorting gives {sorting.misallocation:.1%}. It costs {1 - chosen.ndcg:z.1%} of nDCG"
     )
     if is_low(kept := gain_kept(chosen.ndcg, shuffle.ndcg)):
@@ -30,16 +31,23 @@ def verdict(forecast: ProviderForecast) -> str:
     return sentence + "."
 
 
+def title(forecast: ProviderForecast) -> str:
+    count, kind = len(forecast.ids), forecast.deployment.provider_fairness
+    if kind == "items":
+        return f"{counted(count, 'item')}, each as a provider of its own"
+    return f"{counted(count, 'provider')}, with {kind} targets"
+
+
 def method(forecast: ProviderForecast) -> str:
-    deployment = forecast.deployment
-    often = "by frequency" if forecast.weighted else "asking all queries equally often"
+    traffic = forecast.traffic
+    often = "by frequency" if traffic.weighted else "asking all queries equally often"
     text = (
-        f"The engine served {counted(len(forecast.traffic), 'impression')} in a seeded random "
-        f"order, {often}, from empty ledgers on {counted(deployment.partitions, 'partition')}."
+        f"The engine served {counted(len(traffic.order), 'impression')} in a seeded random "
+        f"order, {often}, from empty ledgers."
     )
-    if forecast.unasked:
-        text += f" They left out {counted(forecast.unasked, 'query')}."
-    if forecast.unasked or len(forecast.ids) * 10 > len(forecast.traffic):
+    if traffic.unasked:
+        text += f" They left out {counted(traffic.unasked, 'query')}."
+    if traffic.unasked or len(forecast.ids) * 10 > len(traffic.order):
         text += " That is few for this file, so misallocation may fall with more --impressions."
     return text
 

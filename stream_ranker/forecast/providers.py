@@ -1,24 +1,21 @@
 """What a policy would do to providers, whose exposure adds up over all queries."""
 
-from array import array
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from msgspec import structs
 
-from stream_ranker import expohedron
-from stream_ranker.engine import Candidates, Goal, Policy, provider_targets
+from stream_ranker.engine import Goal, Policy, provider_targets
 from stream_ranker.expohedron.arrays import Vector
 
-from .judgments import Judged, Labels, judge
+from .judgments import Judged, judge
 from .query import ALTERNATIVES, CHOSEN, SHUFFLE, SORTING, Forecast, with_defaults
 from .summary import Means
-from .traffic import Deployment, draw_traffic, serve
+from .traffic import Deployment, Points, Traffic
 
-ONE_PARTITION, OFF = "on 1 partition", "providers off"
-MOST_RUNS = len(ALTERNATIVES) + 3
+OFF = "providers off"
+MOST_RUNS = len(ALTERNATIVES) + 2
 
 _ENOUGH_PAGES = 5
 
@@ -40,107 +37,63 @@ class ProviderForecast:
     A query in which no item names a provider counts towards nDCG only, as in a worker.
     """
 
-    def __init__(
-        self,
-        queries: Mapping[str, Candidates],
-        weights: Mapping[str, float],
-        labels: Mapping[str, Labels],
-        deployment: Deployment,
-        impressions: int,
-    ) -> None:
-        self.deployment = deployment
-        weights = {q: weight for q, weight in weights.items() if queries[q].ids}
-        self.weighted = len(set(weights.values())) > 1
-        self.traffic = draw_traffic(weights, impressions)
-        self.asked = {
-            q: Forecast(q, queries[q], deployment.policy, count, labels.get(q))
-            for q, count in Counter(self.traffic).items()
-        }
-        self.unasked = len(weights) - len(self.asked)
+    def __init__(self, traffic: Traffic, deployment: Deployment) -> None:
+        self.traffic, self.deployment = traffic, deployment
         self.results: dict[str, Result] = {}
-        self._delivered: dict[str, Vector] = {}  # by query: its items' mean exposure, as chosen
+        self._delivered: Points = {}  # as chosen
 
+        fairness = deployment.provider_fairness
         owed: dict[str, float] = defaultdict(float)
-        for forecast in self.asked.values():
-            each = provider_targets(
-                forecast.candidates, deployment.policy, deployment.provider_fairness
-            )
+        for forecast in traffic.asked.values():
+            each = provider_targets(forecast.candidates, deployment.policy, fairness)
             for provider, target in each.items():
                 owed[provider] += forecast.weight * target
         self.ids = sorted(owed, key=lambda provider: (-owed[provider], provider))
         self._total = sum(owed.values()) or 1.0
         self.target = np.array([owed[provider] for provider in self.ids]) / self._total
         slot = {provider: number for number, provider in enumerate(self.ids)}
-        self._slots = {
-            query_id: np.array([slot[provider] for provider in providers])
-            for query_id, forecast in self.asked.items()
-            if (providers := forecast.candidates.providers)
-        }
+        self._slots = {}
+        for query_id, forecast in traffic.asked.items():
+            providers = forecast.ids if fairness == "items" else forecast.candidates.providers
+            if providers:
+                self._slots[query_id] = np.array([slot[provider] for provider in providers])
 
-    def run(self) -> Iterator[int]:
-        """Fill `results`, yielding the count of runs done. There are at most `MOST_RUNS`."""
-        for done, (name, deployment, change) in enumerate(self._runs(), start=1):
-            points, ndcgs = self._serve(deployment, change)
+    def run(self) -> Iterator[None]:
+        """Fill `results`, yielding after each run. There are at most `MOST_RUNS`."""
+        for name, deployment, change in self._runs():
+            points, ndcgs = self.traffic.run(deployment, change)
             worst = float(np.quantile(ndcgs, 0.01, method="inverted_cdf"))
-            self.results[name] = self._measure(points, worst)
+            self.results[name] = self.measure(points, worst)
             if name == CHOSEN:
                 self._delivered = points
-            yield done
-        for name, worst_ndcg in ((SORTING, 1.0), (SHUFFLE, None)):
-            points = {query_id: forecast.points[name] for query_id, forecast in self.asked.items()}
-            self.results[name] = self._measure(points, worst_ndcg)
+            yield
+        self.results[SORTING] = self.measure(self.traffic.planned(SORTING), 1.0)
+        self.results[SHUFFLE] = self.measure(self.traffic.planned(SHUFFLE))
 
     def as_served(self, forecast: Forecast) -> Goal:
         """The query's goal, at the point delivered if it was asked often enough to tell."""
-        asked = self.asked.get(forecast.query_id)
+        asked = self.traffic.asked.get(forecast.query_id)
         if asked and asked.weight >= _ENOUGH_PAGES:
             return replace(forecast.goal, point=self._delivered[forecast.query_id])
         return forecast.goal
 
-    def _runs(self) -> Iterator[tuple[str, Deployment, Policy | None]]:
-        deployment = self.deployment
-        yield CHOSEN, deployment, None
-        if deployment.partitions > 1:
-            yield ONE_PARTITION, replace(deployment, partitions=1), None
-        floors = {with_defaults(forecast.policy).min_ndcg for forecast in self.asked.values()}
-        for name, least in ALTERNATIVES.items():
-            if floors != {least}:
-                yield name, deployment, Policy(min_ndcg=least)
-        yield OFF, replace(deployment, provider_fairness="off"), None
-
-    def _serve(
-        self, deployment: Deployment, change: Policy | None
-    ) -> tuple[dict[str, Vector], Vector]:
-        """Each query's mean exposure per item, and the nDCG of every page."""
-        queries, places = {}, {}
-        for query_id, forecast in self.asked.items():
-            own = (forecast.candidates.policy or Policy()).overridden_by(change)
-            queries[query_id] = structs.replace(forecast.candidates, policy=own)
-            places[query_id] = {item: place for place, item in enumerate(forecast.ids)}
-        pages = {query_id: array("i") for query_id in queries}
-        for query_id, page in zip(
-            self.traffic, serve(queries, self.traffic, deployment), strict=True
-        ):
-            pages[query_id].extend(map(places[query_id].__getitem__, page))
-        points, ndcgs = {}, []
-        for query_id, rankings in pages.items():
-            forecast = self.asked[query_id]
-            count = int(forecast.weight)
-            mix = expohedron.Mix(np.full(count, 1 / count), np.array(rankings).reshape(count, -1))
-            exposure = np.tile(forecast.goal.exposure[: forecast.goal.page_size], count) / count
-            points[query_id] = np.bincount(rankings, exposure, len(forecast.ids)).astype(np.float64)
-            ndcgs.append(forecast.ndcg_per_ranking(mix))
-        return points, np.concatenate(ndcgs)
-
-    def _measure(self, points: Mapping[str, Vector], worst_ndcg: float | None) -> Result:
-        shares, ndcg, judged = np.zeros(len(self.ids)), 0.0, Means(Judged)
+    def measure(self, points: Points, worst_ndcg: float | None = None) -> Result:
+        shares, judged = np.zeros(len(self.ids)), Means(Judged)
         for query_id, point in points.items():
-            forecast = self.asked[query_id]
-            ndcg += forecast.weight * forecast.measures(point)[0] / len(self.traffic)
+            forecast = self.traffic.asked[query_id]
             if query_id in self._slots:
                 np.add.at(shares, self._slots[query_id], forecast.weight * point / self._total)
             if forecast.labels:
                 row = judge({CHOSEN: point}, forecast.ids, forecast.labels, forecast.policy)
                 judged.add(row, forecast.weight)
+        ndcg, _ = self.traffic.measures(points)
         misallocation = float(abs(self.target - shares).sum() / 2)
-        return Result(min(ndcg, 1.0), worst_ndcg, misallocation, judged.rows().get(CHOSEN), shares)
+        return Result(ndcg, worst_ndcg, misallocation, judged.rows().get(CHOSEN), shares)
+
+    def _runs(self) -> Iterator[tuple[str, Deployment, Policy | None]]:
+        yield CHOSEN, self.deployment, None
+        floors = {with_defaults(each.policy).min_ndcg for each in self.traffic.asked.values()}
+        for name, least in ALTERNATIVES.items():
+            if floors != {least}:
+                yield name, self.deployment, Policy(min_ndcg=least)
+        yield OFF, replace(self.deployment, provider_fairness="off"), None

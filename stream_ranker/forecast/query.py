@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from stream_ranker import expohedron
@@ -16,6 +17,8 @@ from .judgments import Judged, Labels, fitting_transforms, judge
 
 CHOSEN, TIES, SORTING, SHUFFLE = "this policy", "sharing ties", "plain sorting", "shuffle"
 ALTERNATIVES = {f"min_ndcg {least}": least for least in (0.9, 0.95, 0.99)} | {TIES: 1.0}
+
+PAGE_RULES = ("max_per_provider", "min_page_ndcg")  # they bind single pages, which no plan has
 
 NEGLIGIBLE = 1e-12  # of one page's exposure: rounding, not a share
 
@@ -39,7 +42,8 @@ class Outcome:
 class Forecast:
     """One query's plan. Vectors follow `ids`, and `order` lists the most relevant first.
 
-    `weight` is the query's part in means across queries.
+    `weight` is the query's part in means across queries. Rankings go from the place that gets
+    most attention down, which in a grid is not the order of the page.
     """
 
     def __init__(
@@ -54,8 +58,8 @@ class Forecast:
         self.weight, self.labels = weight, labels
         self.ids = candidates.ids
         self.scores = candidates.score_vector()
-        self.policy = policy.overridden_by(candidates.policy)
-        self.goal: Goal = choose_goal(candidates, policy)
+        self.policy = without_page_rules(policy.overridden_by(candidates.policy))
+        self.goal: Goal = choose_goal(replace(candidates, policy=None), self.policy)
         self.order = sorted_order(candidates, policy)
         self.sorted_exposure = np.empty(len(self.ids))
         self.sorted_exposure[self.order] = self.goal.exposure
@@ -120,11 +124,18 @@ class Forecast:
         return each.clip(max=1.0)
 
     def page_at(self, quantile: float, mix: expohedron.Mix) -> tuple[list[int], float]:
-        """The ranking that this share of impressions falls below, and its nDCG."""
+        """The page that this share of impressions falls below, and its nDCG."""
         each = self.ndcg_per_ranking(mix)
         rising = np.argsort(each, kind="stable")
         letter = rising[np.searchsorted(np.cumsum(mix.weights[rising]), quantile, side="right")]
-        return mix.rankings[letter].tolist(), float(each[letter])
+        return self.arranged(mix.rankings[letter].tolist()), float(each[letter])
+
+    def arranged(self, ranking: list[int]) -> list[int]:
+        """A ranking in the order of the page's places."""
+        page = ranking.copy()
+        for item, place in zip(ranking, self._places, strict=False):
+            page[place] = item
+        return page
 
     def exposures(self) -> Vector:
         """Three rows: the target, the plan, and plain sorting."""
@@ -133,6 +144,10 @@ class Forecast:
     def shrink(self) -> None:
         """Let go of the mix, which takes up to n² of memory. It is made again if it is needed."""
         vars(self).pop("mix", None)
+
+    @cached_property
+    def _places(self) -> list[int]:
+        return places_by_attention(self.policy, len(self.ids))
 
     def _decompose(self, point: Vector) -> expohedron.Mix:
         goal = self.goal
@@ -149,6 +164,17 @@ def with_defaults(policy: Policy) -> Policy:
         score_transform="none",
     )
     return defaults.overridden_by(policy)
+
+
+def without_page_rules(policy: Policy) -> Policy:
+    return replace(policy, **dict.fromkeys(PAGE_RULES))
+
+
+def places_by_attention(policy: Policy, count: int) -> list[int]:
+    """The places of a page of `count` candidates, from the best. They count from 0."""
+    weights = policy.exposure_per_rank(count)[: policy.page_size(count)]
+    places: list[int] = np.argsort(-weights, kind="stable").tolist()
+    return places
 
 
 def sorted_order(candidates: Candidates, policy: Policy) -> NDArray[np.intp]:

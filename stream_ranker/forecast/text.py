@@ -12,7 +12,7 @@ from stream_ranker.messages.policy import TRADE_OFFS
 
 from .gain import gain_kept, is_low
 from .judgments import Judged
-from .query import CHOSEN, SHUFFLE, SORTING, TIES, Forecast, Outcome
+from .query import CHOSEN, PAGE_RULES, SHUFFLE, SORTING, TIES, Forecast, Outcome
 from .summary import Summary
 
 Cells = tuple[str, ...]
@@ -137,7 +137,8 @@ def judged_verdict(judged: Mapping[str, Judged]) -> str:
 def describe(policy: Policy) -> str:
     """The settings that a policy gives, such as "min_ndcg 0.9, depth 10"."""
     words = []
-    for name in (*TRADE_OFFS, "depth", "exposure", "fairness", "score_transform"):
+    keys = (*TRADE_OFFS, "depth", "exposure", "fairness", "score_transform", *PAGE_RULES, "profile")
+    for name in keys:
         if (value := getattr(policy, name)) is not None:
             text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
             words.append(f"{name} {text if len(text) <= 60 else text[:57] + '...'}")

@@ -7,9 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 from stream_ranker.cli import main
+from stream_ranker.cli.load_publisher import Publisher
 from stream_ranker.engine import Limits, Policy
 from stream_ranker.files.kafka_records import pack
-from stream_ranker.tools.load import Publisher
 from tests.support import free_port
 
 

@@ -99,6 +99,11 @@ def test_another_folder_holds_the_cache_when_the_package_cannot(package, variabl
     assert list(package.parent.glob("elsewhere/**/*.nbc"))
 
 
+def test_numba_can_be_switched_off(package):
+    prelude = "from kernels.caller import answer; print(answer()); raise SystemExit"
+    assert run(package, prelude, NUMBA_DISABLE_JIT="1") == "2"
+
+
 SMALL_JOB = """
 from kernels import caller, jit
 with jit.interpreting({}):

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from stream_ranker.forecast.traffic import draw_traffic
-from stream_ranker.kafka.partitioner import home
 from tests.forecast.support import invoke, json_lines, messages, plan, report, row
 from tests.support import ROOT
 
@@ -39,19 +38,14 @@ CONTENT = json.dumps(
 )
 
 
-def replayed(partitions, *flags):
-    """(query, page) for the forecast's traffic, with a `replay` for each partition."""
-    traffic, pages = draw_traffic(FREQUENCIES, IMPRESSIONS), []
-    for partition in range(partitions):
-        events = [{"type": "relevance", "query_id": q, "items": QUERIES[q]} for q in QUERIES]
-        events += [
-            {"type": "impression", "query_id": q}
-            for q in traffic
-            if home(q, partitions) == partition
-        ]
-        result = invoke("replay", "\n".join(map(json.dumps, events)), "--depth", 3, *flags)
-        pages += [(answer["query_id"], answer["ranking"]) for answer in json_lines(result)]
-    return pages
+def replayed(*flags):
+    """(query, page) for the forecast's traffic."""
+    events = [{"type": "relevance", "query_id": q, "items": QUERIES[q]} for q in QUERIES]
+    events += [
+        {"type": "impression", "query_id": q} for q in draw_traffic(FREQUENCIES, IMPRESSIONS)
+    ]
+    result = invoke("replay", "\n".join(map(json.dumps, events)), "--depth", 3, *flags)
+    return [(answer["query_id"], answer["ranking"]) for answer in json_lines(result)]
 
 
 def measured(pages, fairness):
@@ -59,12 +53,15 @@ def measured(pages, fairness):
     for query, page in pages:
         scores = {item: fields["score"] for item, fields in QUERIES[query].items()}
         sellers = {item: fields.get("provider", "") for item, fields in QUERIES[query].items()}
+        if fairness == "items":
+            sellers = {item: item for item in scores}
         ideal = sorted(scores.values(), reverse=True)[:3] @ EXPOSURE
         ndcgs.append([scores[item] for item in page] @ EXPOSURE / ideal)
         if any(sellers.values()):
             merit = defaultdict(float)
-            for item, seller in sellers.items():
-                merit[seller] = 1 if fairness == "demographic" else merit[seller] + scores[item]
+            for seller in set(sellers.values()):
+                own = sorted(scores[item] for item in scores if sellers[item] == seller)
+                merit[seller] = 1 if fairness == "demographic" else sum(own[-3:])
             target.update({s: m / sum(merit.values()) * EXPOSURE.sum() for s, m in merit.items()})
             for item, exposure in zip(page, EXPOSURE, strict=True):
                 delivered[sellers[item]] += exposure
@@ -78,20 +75,22 @@ def measured(pages, fairness):
     return result, target, delivered
 
 
-@pytest.mark.parametrize(("fairness", "partitions"), [("meritocratic", 3), ("demographic", 1)])
+@pytest.mark.parametrize(
+    ("fairness", "partitions"), [("meritocratic", 3), ("demographic", 1), ("items", 1)]
+)
 def test_the_forecast_is_what_replay_serves(fairness, partitions):
     on = ("--provider-fairness", fairness)
     *queries, line = json_lines(plan(CONTENT, *ON, *on, "--partitions", partitions, "--json"))
     assert [query["query_id"] for query in queries] == list(QUERIES)
-    pages = replayed(partitions, *on)
+    pages = replayed(*on)
     by_score = [
         (q, sorted(QUERIES[q], key=lambda i, q=q: -QUERIES[q][i]["score"])[:3]) for q, _ in pages
     ]
     runs = {
         "this policy": pages,
-        "on 1 partition" if partitions > 1 else "this policy": replayed(1, *on),
-        "min_ndcg 0.99": replayed(partitions, *on, "--min-ndcg", 0.99),
-        "providers off": replayed(1),
+        "on 1 partition" if partitions > 1 else "this policy": pages,
+        "min_ndcg 0.99": replayed(*on, "--min-ndcg", 0.99),
+        "providers off": replayed(),
         "plain sorting": by_score,
     }
     for name, served in runs.items():
@@ -105,10 +104,11 @@ def test_the_forecast_is_what_replay_serves(fairness, partitions):
     assert (
         row(printed, "this policy")[-1] == f"{line['policies']['this policy']['misallocation']:.2%}"
     )
-    big = [f"{shares['big']:.2%}" for shares in (target, sorting, delivered)]
-    assert big in [text.split()[:3] for text in printed.stdout.splitlines() if text.endswith("big")]
+    name = "i0" if fairness == "items" else "big"
+    big = [f"{shares[name]:.2%}" for shares in (target, sorting, delivered)]
+    assert big in [text.split()[:3] for text in printed.stdout.splitlines() if text.endswith(name)]
     assert "600 impressions in a seeded random order, by frequency" in printed.stdout
-    assert "(no provider)" in printed.stdout
+    assert ("(no provider)" in printed.stdout) == (fairness != "items")
 
 
 def test_traffic_follows_the_weights_whatever_their_order():
@@ -124,7 +124,7 @@ def test_traffic_follows_the_weights_whatever_their_order():
 def test_labels_score_the_pages_that_the_ledger_serves(tmp_path):
     (path := tmp_path / "labels.qrels").write_text("q1 0 i0 1\nq1 0 i1 0\n")
     *_, line = json_lines(plan(CONTENT, *ON, "--partitions", 1, "--json", "--judgments", path))
-    pages = [page for query, page in replayed(1, *ON[:2]) if query == "q1"]
+    pages = [page for query, page in replayed(*ON[:2]) if query == "q1"]
     ndcg = np.mean([[item == "i0" for item in page] for page in pages] @ EXPOSURE)
     assert line["policies"]["this policy"]["judged"]["ndcg"] == pytest.approx(ndcg)
     assert ndcg > 0

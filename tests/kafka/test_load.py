@@ -2,8 +2,8 @@
 
 import json
 
+from stream_ranker.cli.load_publisher import Publisher
 from stream_ranker.settings import Config
-from stream_ranker.tools.load import Publisher
 from tests.kafka.topics import end_offsets
 
 # Java's Utils.murmur2 of these keys, as Apache Kafka's own tests list them.

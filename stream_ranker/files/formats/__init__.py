@@ -33,7 +33,7 @@ def _read_text(pieces: Iterator[str], options: Options, limits: Limits) -> Itera
             break
     pieces = chain([head], pieces)
     if documents.is_json(head):
-        return documents.read(pieces, options.chosen, limits.max_message_bytes)
+        return documents.read(pieces, options, limits.max_message_bytes)
     if ranklib.is_ranklib(head):
         return ranklib.read(pieces, limits.max_message_bytes)
-    return delimited.read(pieces, options.chosen, limits.max_message_bytes)
+    return delimited.read(pieces, options, limits.max_message_bytes)

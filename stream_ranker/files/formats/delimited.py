@@ -2,10 +2,11 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import chain, dropwhile
 
 from stream_ranker.files.errors import FileError
+from stream_ranker.files.options import Options
 from stream_ranker.files.text import numbered_lines
 from stream_ranker.messages.errors import quoted
 
@@ -19,13 +20,13 @@ _SAMPLE_CHARACTERS = 1 << 18
 _PADDED_END = re.compile(r'" +$')
 
 
-def read(pieces: Iterator[str], chosen: Mapping[str, str], longest: int) -> Iterator[Part]:
+def read(pieces: Iterator[str], options: Options, longest: int) -> Iterator[Part]:
     # The csv module's own limit on a cell is global, and lower than ours on a line.
     csv.field_size_limit(max(csv.field_size_limit(), min(longest, 2**31 - 1)))
     numbered = numbered_lines(pieces, longest)
     head, sample = _head(numbered)
     if sample:
-        layout = recognise(sample, chosen)
+        layout = recognise(sample, options)
         body = dropwhile(lambda line: line[0] < layout.start, chain(head, numbered))
         yield from near_misses(layout.header, layout.columns)
         yield Table(layout.columns, _rows(body, layout), layout.header, layout.delimiter)

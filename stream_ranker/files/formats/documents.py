@@ -6,10 +6,11 @@ member by member, so the size limit holds for a query and not for the file.
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 
 from stream_ranker.files.errors import FileError
+from stream_ranker.files.options import Options
 from stream_ranker.messages.errors import quoted
 
 from .parts import Part
@@ -29,8 +30,8 @@ def is_json(head: str) -> bool:
     return _START.match(head) is not None
 
 
-def read(pieces: Iterator[str], chosen: Mapping[str, str], longest: int) -> Iterator[Part]:
-    return read_shapes(_documents(Scanner(pieces, longest), longest), chosen)
+def read(pieces: Iterator[str], options: Options, longest: int) -> Iterator[Part]:
+    return read_shapes(_documents(Scanner(pieces, longest), longest), options)
 
 
 def _documents(scanner: Scanner, longest: int) -> Iterator[Document]:

@@ -7,68 +7,61 @@ from difflib import get_close_matches
 from functools import lru_cache
 
 from stream_ranker.files.errors import FileError
+from stream_ranker.files.options import ROLES, Options
+from stream_ranker.messages.envelopes import DELETION_MARKS
 from stream_ranker.messages.errors import quoted
+from stream_ranker.messages.names import COLUMNS, column_key
 
 from .parts import Notice
 
 REQUIRED = ("query", "item", "score")
+DELETED = "deleted"  # the role of a column such as Debezium's __deleted
 
-# For each role, groups of spellings. An earlier group wins: `query_id` over `query`, its text.
-_SPELLINGS = {
-    "query": ("queryid qid topicid", "query topic querytext searchterm searchquery keyword"),
-    "item": (
-        "itemid docid docno documentid productid corpusid pid",
-        "item doc document product sku asin",
-        "id",
-    ),
-    "score": (
-        "score relevance rating relevancescore",
-        "rel grade label judgment judgement",
-        "relevancy similarity",
-    ),
-    "merit": ("merit",),
-    "provider": ("provider", "providerid"),
-    "frequency": ("frequency", "queryfrequency freq"),
-}
+_LIKE_MARKS = {"isdeleted", *map(column_key, DELETION_MARKS)} - {"op"}
 _LOWER_IS_BETTER = {"distance", "distances", "dist", "l2", "rank", "position", "pos"}
 
 
-def match_header(cells: list[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
-    """For each role that the row names, the columns that fit it best. `chosen` names come first."""
-    keys = [header_key(cell) for cell in cells]
+def match_header(cells: list[str], options: Options) -> dict[str, list[int]]:
+    """For each role that the row names, the columns that fit it best. The user's names go first."""
+    keys = list(map(column_key, cells))
+    fields = {"score": options.fields.get("relevance")} | dict(options.fields)
     found = {}
-    for role, name in chosen.items():
-        exact = [column for column, cell in enumerate(cells) if cell == name]
-        if fits := exact or [column for column, key in enumerate(keys) if key == header_key(name)]:
-            found[role] = fits
-    taken = {column for fits in found.values() for column in fits}
-    for role in _SPELLINGS.keys() - chosen.keys():
-        for group in map(str.split, _SPELLINGS[role]):
-            if fits := [c for c, key in enumerate(keys) if key in group and c not in taken]:
+    for role, field in ROLES.items():
+        if name := str(options.columns.get(role) or fields.get(field) or ""):
+            exact = [at for at, cell in enumerate(cells) if cell == name]
+            if fits := exact or [at for at, key in enumerate(keys) if key == column_key(name)]:
+                found[role] = fits
+    taken = {at for fits in found.values() for at in fits}
+    for role in ROLES.keys() - found.keys() - options.columns.keys():
+        for spellings in COLUMNS[ROLES[role]]:
+            if fits := [at for at, key in enumerate(keys) if key in spellings and at not in taken]:
                 found[role] = fits
                 break
+    if marks := [at for at, cell in enumerate(cells) if cell in DELETION_MARKS]:
+        found[DELETED] = marks[:1]
     return found
 
 
-def count_required(cells: list[str], chosen: Mapping[str, str]) -> int:
+def count_required(cells: list[str], options: Options) -> int:
     """How many of the query, the item and the score the row names."""
-    return len(match_header(cells, chosen).keys() & REQUIRED)
+    return len(match_header(cells, options).keys() & REQUIRED)
 
 
-def header_columns(cells: list[str], chosen: Mapping[str, str], line: int | None) -> dict[str, int]:
+def header_columns(cells: list[str], options: Options, line: int | None) -> dict[str, int]:
     """The one column of each role. A chosen name may also be a position, from 1."""
-    found = match_header(cells, chosen)
-    for role, column in positions(chosen).items():
+    found = match_header(cells, options)
+    for role, column in positions(options).items():
         if role not in found and column < len(cells):
             found[role] = [column]
     listed = ", ".join(map(quoted, cells[:20]))
-    for role in chosen:
+    for role, name in options.chosen.items():
         if role not in found:
-            cause = f"--{role}-column: there is no column {quoted(chosen[role])} among {listed}"
+            cause = f"--{role}-column: there is no column {quoted(name)} among {listed}"
             raise FileError(cause, line)
     if missing := [role for role in REQUIRED if role not in found]:
         flags = " and ".join(f"--{role}-column" for role in missing)
         cause = f"found no {' and no '.join(missing)} column among {listed}: name it with {flags}"
+        cause += f", or --field {ROLES[missing[0]]}=NAME"
         if "score" in missing and (backwards := next(filter(is_lower_better, cells), None)):
             cause += (
                 f". Lower is better in {quoted(backwards)}, so for that one give "
@@ -88,16 +81,20 @@ def near_misses(cells: Sequence[str] | None, columns: Mapping[str, int]) -> Iter
         if at not in columns.values() and (role := _resembled(cell)) and role not in columns:
             advice = f"if it holds the {role}, name it with --{role}-column"
             yield Notice(f"the column {quoted(cell)} was not read: {advice}")
+        elif DELETED not in columns and column_key(cell) in _LIKE_MARKS:
+            advice = "if it marks the rows to leave out, call it __deleted"
+            yield Notice(f"the column {quoted(cell)} was not read: {advice}")
 
 
 @lru_cache(maxsize=1024)
 def _resembled(name: str) -> str | None:
-    optional = _SPELLINGS.keys() - REQUIRED
-    return next(iter(get_close_matches(header_key(name), optional, cutoff=0.8)), None)
+    optional = ROLES.keys() - REQUIRED
+    return next(iter(get_close_matches(column_key(name), optional, cutoff=0.8)), None)
 
 
-def positions(chosen: Mapping[str, str]) -> dict[str, int]:
+def positions(options: Options) -> dict[str, int]:
     """The columns that were chosen by number, counted from 0."""
+    chosen = options.chosen
     return {r: int(name) - 1 for r, name in chosen.items() if re.fullmatch(r"[1-9]\d{0,5}", name)}
 
 
@@ -105,8 +102,3 @@ def is_lower_better(name: str) -> bool:
     """Whether a column of this name holds ranks or distances."""
     words = re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     return bool(words) and words[-1] in _LOWER_IS_BETTER and "reciprocal" not in words
-
-
-@lru_cache(maxsize=1024)
-def header_key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold()) or name

@@ -3,11 +3,11 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from stream_ranker.files.errors import FileError
 from stream_ranker.files.numbers import is_number
+from stream_ranker.files.options import Options
 from stream_ranker.messages.errors import quoted
 
 from .headers import REQUIRED, count_required, header_columns, positions
@@ -35,19 +35,19 @@ class Layout:
     header: list[str] | None = None
 
 
-def recognise(sample: list[tuple[int, str]], chosen: Mapping[str, str]) -> Layout:
-    """The layout that these numbered lines follow. `chosen` maps roles to names or positions."""
+def recognise(sample: list[tuple[int, str]], options: Options) -> Layout:
+    """The layout that these numbered lines follow."""
     if any(text.lstrip().startswith(('{"', '[{"')) for _, text in sample[1:3]):
         cause = f"{quoted(sample[0][1])} stands above JSON: remove it, or start it with '# '"
         raise FileError(cause, sample[0][0])
     tables = {d: [(line, _cells(text, d)) for line, text in sample] for d in _DELIMITERS}
-    return _by_header(tables, chosen) or _by_shape(tables, chosen)
+    return _by_header(tables, options) or _by_shape(tables, options)
 
 
-def recognise_cells(sample: Rows, chosen: Mapping[str, str]) -> Layout:
+def recognise_cells(sample: Rows, options: Options) -> Layout:
     """The same for rows that need no splitting, such as a spreadsheet's."""
     tables: dict[str | None, Rows] = {"\t": sample}
-    return _by_header(tables, chosen) or _by_shape(tables, chosen)
+    return _by_header(tables, options) or _by_shape(tables, options)
 
 
 def is_remark(cells: list[str]) -> bool:
@@ -62,11 +62,11 @@ def words(text: str) -> list[str]:
     return [bare or inside.replace('""', '"').strip() for inside, bare in _WORD.findall(text)]
 
 
-def _by_header(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Layout | None:
+def _by_header(tables: dict[str | None, Rows], options: Options) -> Layout | None:
     named = []
     for delimiter, rows in tables.items():
         for line, cells in rows:
-            roles = count_required(cells, chosen)
+            roles = count_required(cells, options)
             wordy = roles >= 2 and not any(map(is_number, cells))
             if roles == 3 or (wordy and delimiter):
                 # A title may hold the same words as a header, but then the header comes later.
@@ -75,7 +75,7 @@ def _by_header(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Lay
         return None
     _, delimiter, cells = max(named, key=lambda candidate: candidate[0])
     line = next(number for number, row in tables[delimiter] if row == cells)
-    columns = header_columns(cells, chosen, line)
+    columns = header_columns(cells, options, line)
     # Sorting a file moves its header down among the rows.
     start = next(
         number
@@ -85,9 +85,9 @@ def _by_header(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Lay
     return Layout(delimiter, columns, len(cells), start, cells)
 
 
-def _by_shape(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Layout:
+def _by_shape(tables: dict[str | None, Rows], options: Options) -> Layout:
     delimiter, rows = _likeliest_rows(tables)
-    width, numbered = len(rows[0]), positions(chosen)
+    width, numbered = len(rows[0]), positions(options)
     line, first = next(
         (line, cells) for line, cells in tables[delimiter] if not _is_title(cells, rows, delimiter)
     )
@@ -102,8 +102,8 @@ def _by_shape(tables: dict[str | None, Rows], chosen: Mapping[str, str]) -> Layo
         is_header = bool(score) and not is_number(score) and not comes_again
     else:
         is_header = not any(map(is_number, first))
-    if is_header or numbered.keys() != chosen.keys():
-        return Layout(delimiter, header_columns(first, chosen, line), len(first), line, first)
+    if is_header or numbered.keys() != options.columns.keys():
+        return Layout(delimiter, header_columns(first, options, line), len(first), line, first)
     if not known:
         cause = (
             f"cannot tell which of these {width} columns are the query, the item and the score: "

@@ -29,14 +29,14 @@ _PROGRAM = Path(__file__).with_name("parquet_process.py")
 def read(stream: BinaryIO, options: Options) -> Iterator[Part]:
     if not find_spec("pyarrow"):
         raise needs_extra("a Parquet file")
-    limit, chosen = options.max_unpacked_bytes, options.chosen
+    limit = options.max_unpacked_bytes
     with _on_disk(stream) as path, _started(path) as process:
         header, nested = _answer(process)
-        if nested and count_required(header, chosen) < len(REQUIRED):
+        if nested and count_required(header, options) < len(REQUIRED):
             texts = _rows(process, None, limit)
-            yield from read_shapes((Document(json.loads(t), t, row) for row, t in texts), chosen)
+            yield from read_shapes((Document(json.loads(t), t, row) for row, t in texts), options)
             return
-        found = header_columns(header, chosen, None)
+        found = header_columns(header, options, None)
         yield from near_misses(header, found)
         wanted = list(dict.fromkeys(header[at] for at in found.values()))
         columns = {role: wanted.index(header[at]) for role, at in found.items()}

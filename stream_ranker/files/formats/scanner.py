@@ -96,6 +96,14 @@ class Scanner:
                     self._advance(end)
                     return value, text
 
+    def whole_lines(self) -> Iterator[str]:
+        """From the start of a line, those at hand. One is passed when the next is asked for."""
+        text = self._text
+        while self._at == self._line_start and (end := text.find("\n", self._at)) >= 0:
+            yield text[self._at : end]
+            self._at = self._line_start = end + 1
+            self.line += 1
+
     def rest_of_line(self) -> str:
         """Pass to the end of the line. What is over the limit comes back cut, but still over."""
         passed = ""

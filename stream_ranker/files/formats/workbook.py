@@ -68,7 +68,7 @@ def _table(sheet: Any, options: Options) -> Table | None:
     head = list(islice(rows, SAMPLE_ROWS))
     if not head:
         return None
-    layout = recognise_cells([(row, list(map(str, cells))) for row, cells in head], options.chosen)
+    layout = recognise_cells([(row, list(map(str, cells))) for row, cells in head], options)
     return Table(layout.columns, _body(chain(head, rows), layout), layout.header)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 import numpy as np
+from msgspec.structs import replace
 
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.forecast.query import Forecast
@@ -62,7 +63,8 @@ def drift_of(forecast: Forecast) -> Vector:
     goal, mix = forecast.goal, forecast.mix
     page, total = goal.exposure[: goal.page_size], goal.exposure.sum()
     traffic = [forecast.query_id] * IMPRESSIONS[-1]
-    pages = serve({traffic[0]: forecast.candidates}, traffic, Deployment(forecast.policy))
+    bare = replace(forecast.candidates, policy=None)  # `forecast.policy` has what counts of it
+    pages = serve({traffic[0]: bare}, traffic, Deployment(forecast.policy))
     places = {item: place for place, item in enumerate(forecast.ids)}
     delivered, served = np.zeros(len(places)), []
     for start, stop in pairwise([0, *IMPRESSIONS.tolist()]):

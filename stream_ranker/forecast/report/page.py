@@ -11,6 +11,7 @@ from stream_ranker.forecast import provider_text, text
 from stream_ranker.forecast.gain import Finding
 from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
+from stream_ranker.forecast.rules import RulesForecast
 from stream_ranker.forecast.summary import Summary
 from stream_ranker.forecast.text import counted
 from stream_ranker.report.markup import callout, document, safe, table
@@ -19,6 +20,7 @@ from .charts import charts
 from .curves import Curves, curves_of, drift_of
 from .providers import provider_section
 from .queries import Costliest, query_body, query_list
+from .rules import rules_section
 from .sample import sample_pages
 
 _TERMS = {
@@ -43,7 +45,6 @@ _PROVIDER_TERMS = {
     "misallocation": "The share of all exposure that went to the wrong provider: half the sum of "
     "the gaps between shares and targets.",
     "providers off": "This policy with --provider-fairness off, so fair to items within a query.",
-    "on 1 partition": "This policy on a single worker. The other rows give each partition one.",
 }
 
 
@@ -67,6 +68,7 @@ class Report:
         finding: Finding | None,
         warnings: Iterable[str] = (),
         providers: ProviderForecast | None = None,
+        rules: RulesForecast | None = None,
     ) -> str:
         means, judged = summary.outcomes.rows(), summary.judged.rows()
         headline = text.verdict(means) if means else "There are no items to rank."
@@ -83,6 +85,8 @@ class Report:
                 "",
                 meanings | _PROVIDER_TERMS,
             )
+        if rules:
+            main = rules_section(rules) + main
         callouts = [callout("Warning", f"{warning}.") for warning in warnings]
         if finding:
             callouts.append(callout(finding.level, finding.problem, finding.cure))

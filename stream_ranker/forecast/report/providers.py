@@ -5,7 +5,6 @@ import numpy as np
 from stream_ranker.forecast import provider_text
 from stream_ranker.forecast.providers import OFF, ProviderForecast
 from stream_ranker.forecast.query import ALTERNATIVES, CHOSEN, SORTING
-from stream_ranker.forecast.text import counted
 from stream_ranker.report.markup import table
 from stream_ranker.report.svg import Plot, linear
 
@@ -17,8 +16,7 @@ _LISTED, _DRAWN = 200, 40
 def provider_section(forecast: ProviderForecast) -> str:
     rows = provider_text.share_rows(forecast, _LISTED)
     return (
-        f"<h2>{counted(len(forecast.ids), 'provider')}, with "
-        f"{forecast.deployment.provider_fairness} targets</h2>"
+        f"<h2>{provider_text.title(forecast)}</h2>"
         + table("outcomes", *provider_text.result_table(forecast))
         + f'<p class="note">{provider_text.method(forecast)}</p>'
         + f'<div class="charts">{_front(forecast)}{_shares(forecast)}</div>'

@@ -1,5 +1,7 @@
 """A query's page before and after: as sorted, and two of the pages that the policy serves."""
 
+import numpy as np
+
 from stream_ranker.forecast.query import Forecast
 from stream_ranker.forecast.text import score_formatter
 from stream_ranker.report.markup import safe
@@ -9,7 +11,7 @@ _RANKS = 10
 
 def sample_pages(forecast: Forecast) -> str:
     """For a query that has items. The pages are chosen by nDCG, so that neither flatters."""
-    by_sorting = forecast.order[: forecast.goal.page_size].tolist()
+    by_sorting = forecast.arranged(forecast.order[: forecast.goal.page_size].tolist())
     pages = {"Plain sorting": (by_sorting, 1.0)}
     typical, poor = (forecast.page_at(quantile, forecast.mix) for quantile in (0.5, 0.01))
     pages["A typical page"] = typical
@@ -23,7 +25,8 @@ def sample_pages(forecast: Forecast) -> str:
 
 
 def _page(forecast: Forecast, title: str, ranking: list[int], ndcg: float) -> str:
-    as_score, sorted_rank = score_formatter(forecast.scores), forecast.order.argsort()
+    as_score = score_formatter(forecast.scores)
+    sorted_rank = np.argsort(forecast.arranged(forecast.order.tolist()))
     rows = []
     for rank, item in enumerate(ranking[:_RANKS]):
         name, score = forecast.ids[item], as_score(forecast.scores[item])
