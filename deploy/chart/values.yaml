@@ -13,7 +13,7 @@ imagePullSecrets: []
 # At most settings.partitions. Ignored while autoscaling is on.
 replicas: 2
 
-# Stops the workers, and runs a Job that grows the topics to settings.partitions and moves the state.
+# Stops the workers, grows the topics to settings.partitions, moves the state and starts them again.
 repartition: false
 
 # The worker's settings, named as in its TOML file. A change restarts the pods one by one.
@@ -38,6 +38,61 @@ settings:
   # ledger_ttl: 7d
   # ledger_bytes: 268435456  # Raise the memory limit with it.
   # rankings_format: avro  # Needs schemaRegistry.url.
+  # field: [id=objectID, provider=seller]
+  # record_details: true  # For the audit.
+
+# The rules of docs/rules.md, as TOML text or as the same tables in YAML, such as
+#   {default: {max_per_provider: 2}, minimum_shares: {new: 0.1}}
+# A Job publishes them when they change, and no pod restarts. With null the chart leaves rules alone.
+rules: null
+
+# Answers over HTTP. It takes the workers' settings and Kafka credentials.
+gateway:
+  enabled: false
+  replicas: 2
+  port: 8080
+  # An existing Secret with the callers' keys, one to a line. A change needs no restart.
+  apiKeys:
+    secret: ""
+    key: keys
+  # Answer anyone who can reach the port.
+  noAuth: false
+  # How long a request waits for a worker, unless it says otherwise.
+  timeoutMs: 250
+  maxInFlight: 1000
+  # How long a pod serves on after SIGTERM, while the cluster takes it out of the Service.
+  drainSeconds: 5
+  service:
+    type: ClusterIP
+    annotations: {}
+  resources:
+    requests: {cpu: 250m, memory: 128Mi}
+    limits: {memory: 512Mi}
+
+# A CronJob that runs `stream-ranker audit`, and prints the summary. Needs settings.record_details.
+audit:
+  enabled: false
+  schedule: "0 4 * * *"
+  timeZone: Etc/UTC
+  since: 1d
+  # An existing PersistentVolumeClaim, which gets one HTML report for each run.
+  reportsClaim: ""
+  # Such as [--action, order] or [--json].
+  extraArgs: []
+  # The most that it may write to /tmp.
+  scratch: 20Gi
+  resources:
+    requests: {cpu: 500m, memory: 2Gi}
+    limits: {memory: 3Gi}
+
+# Needs a network plugin that enforces it.
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers that may scrape metrics, and call the gateway. Default: this namespace's pods.
+  metricsFrom: []
+  gatewayFrom: []
+  # Egress rules for Kafka, and any registry or token endpoint. DNS is added. Default: no limit.
+  egress: []
 
 kafka:
   bootstrapServers: kafka:9092
@@ -196,7 +251,22 @@ strimzi:
         max.message.bytes: 4194304
         segment.bytes: 67108864
         delete.retention.ms: 1800000
-    # For each plain name in settings.reply_topics. Give it a partition for each calling process.
+    # These two have one partition.
+    market:
+      enabled: true
+      config:
+        cleanup.policy: compact
+        segment.bytes: 16777216
+        segment.ms: 600000
+        delete.retention.ms: 600000
+    control:
+      enabled: true
+      config: {cleanup.policy: compact}
+    # Made while the gateway or the audit is on.
+    feedback:
+      enabled: true
+      config: {cleanup.policy: delete}
+    # The gateway's, and each plain name in settings.reply_topics. A partition for each calling process.
     replies:
       enabled: true
       partitions: 48

@@ -16,6 +16,8 @@ settings:
   query_ttl: 30d
   rankings_format: avro
   register_schemas: false
+  record_details: true
+  field: [id=objectID, provider=seller]
 schemaRegistry:
   url: https://registry.kafka.svc:8081
   basicAuth: {secret: registry-login}
@@ -57,3 +59,14 @@ topologySpreadConstraints: [{topologyKey: rack, maxSkew: 1, whenUnsatisfiable: S
 extraEnv: [{name: PYTHONPATH, value: /hooks}]
 extraVolumes: [{name: hooks, configMap: {name: hooks}}]
 extraVolumeMounts: [{name: hooks, mountPath: /hooks}]
+rules:
+  default: {max_per_provider: 2}
+  profiles: {app: {depth: 8, exposure: [0.85, 1, 0.9, 0.6, 0.45, 0.5, 0.45, 0.3]}}
+  minimum_shares: {new sellers: 0.1}
+gateway: {enabled: true, apiKeys: {secret: callers}, service: {annotations: {team: search}}}
+audit: {enabled: true, reportsClaim: reports, extraArgs: [--action, order]}
+networkPolicy:
+  enabled: true
+  metricsFrom: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
+  gatewayFrom: [{podSelector: {matchLabels: {app: search}}}]
+  egress: [{to: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: kafka}}}]}]

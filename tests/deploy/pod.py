@@ -14,8 +14,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.deploy.tools import unpack
 from tests.kafka.process import Worker
-from tests.support import ROOT, missing
+from tests.support import ROOT, free_port, missing
 
 SYSTEM = ["/usr", "/bin", "/lib", "/lib64", sys.base_prefix, sys.prefix]
 
@@ -26,14 +27,23 @@ def instructions(keyword):
     return re.findall(rf"^{keyword} (.*)$", text, re.MULTILINE)
 
 
-def build_image(folder):
-    """Install the package into `folder` with its kernels, and return the image's environment."""
+def build_image(folder, commit=None):
+    """Install the package into `folder` with its kernels, and return the image's environment.
+
+    With `commit`, the package is that release's.
+    """
     if subprocess.run(["sh", "-c", "unshare --mount true"], capture_output=True).returncode:
         missing("running the pod needs Linux, util-linux and root, for a mount namespace")
-    ignore = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(ROOT / "stream_ranker", folder / "stream_ranker", ignore=ignore)
+    if commit:
+        unpack(commit, "stream_ranker", folder)
+    else:
+        ignore = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / "stream_ranker", folder / "stream_ranker", ignore=ignore)
+    # Each release has an entry point of its own.
+    (folder / "stream-ranker").write_text('#!/bin/sh\nexec python -P -m stream_ranker "$@"\n')
+    (folder / "stream-ranker").chmod(0o755)
     env = dict(pair.split("=", 1) for line in instructions("ENV") for pair in line.split())
-    env |= {"PATH": f"{sys.prefix}/bin:/usr/bin:/bin", "PYTHONPATH": str(folder)}
+    env |= {"PATH": f"/image:{sys.prefix}/bin:/usr/bin:/bin", "PYTHONPATH": str(folder)}
     (warm_up,) = re.findall(r"python (?:-P )?-c .*", "\n".join(instructions("RUN")))
     # As in the build, the working directory holds a second copy of the package.
     subprocess.run(warm_up, shell=True, env=env, cwd=ROOT, check=True)
@@ -42,30 +52,39 @@ def build_image(folder):
 
 
 class Pod(Worker):
-    """The first pod of the release's `kind`.
+    """The pod `name`, by its `spec`. Pods share the loopback address, so each gets a free port.
 
-    `secrets` maps a Secret's name to its keys and values. `env` is what the cluster adds.
+    `data` maps a ConfigMap's or a Secret's name to its keys and values. `env` is what the
+    cluster adds.
     """
 
-    def __init__(self, release, image, folder, kind="StatefulSet", env=None, secrets=None):
-        self.name = f"{release[kind]['metadata']['name']}-0"
-        self._spec = release[kind]["spec"]["template"]["spec"]
-        (self._container,) = self._spec["containers"]
+    def __init__(self, name, spec, image, folder, data, env=None):
+        self.name, self._spec, self._data = name, spec, data
+        (self._container,) = spec["containers"]
         self.folder = Path(tempfile.mkdtemp(dir=folder))
-        self.port = release.container["ports"][0]["containerPort"]
-        self.log_path = self.folder / "log"
-        self._release, self._secrets = release, secrets
+        self.port = free_port()
+        self.log_path = self.folder / f"{name}.log"
         (self.folder / "root").mkdir()
 
-        variables = image | {"PYTHONPATH": "/image", "PYTHONFAULTHANDLER": "1"} | (env or {})
-        variables |= dict(map(self._variable, self._container["env"]))
+        variables = image | {"PYTHONPATH": "/image", "PYTHONFAULTHANDLER": "1"}
+        variables["STREAM_RANKER_METRICS_HOST"] = "127.0.0.1"
+        variables |= (env or {}) | dict(map(self._variable, self._container["env"]))
+        arguments = [
+            re.sub(r"\$\((\w+)\)", lambda reference: variables[reference[1]], argument)
+            for argument in self._container["args"]
+        ]
+        # Of two equal flags, the later one holds.
+        if arguments[0] == "serve":
+            arguments += ["--host", "127.0.0.1", "--port", self.port]
+        elif arguments[0] == "run":
+            arguments += ["--metrics-port", self.port]
         context = self._spec["securityContext"]
         command = [
             *["chroot", f"--userspec={context['runAsUser']}:{context['runAsGroup']}"],
             *[f"--groups={context['fsGroup']}", self.folder / "root"],
             *["env", "-i", *map("=".join, variables.items())],
             *self._container["command"],
-            *self._container["args"],
+            *arguments,
         ]
         steps = [*self._mounts(image["PYTHONPATH"]), ["exec", *command]]
         script = "\n".join(shlex.join(map(str, step)) for step in steps)
@@ -101,13 +120,13 @@ class Pod(Worker):
     def _volume(self, volume):
         folder = self.folder / volume["name"]
         folder.mkdir()
-        folder.chmod(0o777 if "emptyDir" in volume else 0o755)
+        folder.chmod(0o777 if volume.keys() & {"emptyDir", "persistentVolumeClaim"} else 0o755)
         if "configMap" in volume:
-            for name, text in self._release["ConfigMap"]["data"].items():
+            for name, text in self._data[volume["configMap"]["name"]].items():
                 self._write(folder / name, text, 0o644)
         for source in volume.get("projected", {}).get("sources", []):
             for item in source["secret"]["items"]:
-                text = self._secrets[source["secret"]["name"]][item["key"]]
+                text = self._data[source["secret"]["name"]][item["key"]]
                 self._write(folder / item["path"], text, volume["projected"]["defaultMode"])
         return folder
 

@@ -9,7 +9,6 @@ from tests.deploy.tools import ALERTS, alerts, run
 from tests.support import ROOT
 
 MINUTES = 60
-JOB = 'namespace="search", job="stream-ranker"'
 LAG = 'consumer_lag{topic="impressions", partition="0"}'
 DEBT = 'query_exposure_debt{query_id="shoes"}'
 RANKED = 'impressions_total{status="ranked"}'
@@ -25,6 +24,12 @@ NOT_ALLOWED = 'replies_total{result="not_allowed"}'
 LOW_GAIN, SAMPLED = 'gain_kept_bucket{le="0.5"}', "gain_kept_count"
 TARGET = 'provider_target_exposure_total{provider="acme"}'
 DELIVERED = 'provider_delivered_exposure_total{provider="acme"}'
+WARNED = 'warnings_total{reason="near_miss"}'
+NO_MARKET, NO_RULES = 'feature_off{feature="market"}', 'feature_off{feature="rules"}'
+POLICY, OTHER_POLICY = 'policy_info{digest="a"}', 'policy_info{digest="b"}'
+SHOWN, WANTED = 'group_exposure_total{group="new"}', 'group_wanted_share{group="new"}'
+FAIR, FALLBACK = 'gateway_answers_total{status="ranked"}', 'gateway_answers_total{status="late"}'
+RESPONSES = 'gateway_responses_total{{route="{}", code="{}"}}'.format
 STARTED = "process_start_time_seconds"
 
 # A worker's series, each a function of the minute. None is no sample.
@@ -51,6 +56,21 @@ HEALTHY = {
     DELIVERED: lambda t: 490 * t,
     "stalled": lambda t: 0,
     "schema_registry_waiting": lambda t: 0,
+    **dict.fromkeys([WARNED, NO_MARKET, NO_RULES, "overloaded", "paused"], lambda t: 0),
+    **dict.fromkeys(["throttled_seconds_total", "rules_unreadable"], lambda t: 0),
+    **dict.fromkeys([POLICY, "market_age_seconds", "rules_age_seconds"], lambda t: 1),
+    "exposure_total": lambda t: 27_000 * t,
+    SHOWN: lambda t: 2690 * t,
+    WANTED: lambda t: 0.1,
+}
+# A gateway's, likewise.
+GATEWAY = {
+    "up": lambda t: 1,
+    "gateway_connected": lambda t: 1,
+    FAIR: lambda t: 6000 * t,
+    FALLBACK: lambda t: 30 * t,
+    RESPONSES("rank", 200): lambda t: 6030 * t,
+    RESPONSES("feedback", 202): lambda t: 600 * t,
 }
 IDLE = dict.fromkeys([RANKED, UNKNOWN, COMMITTED, LATE, SENT, LOW_GAIN, SAMPLED], lambda t: 0)
 NOT_READY = IDLE | {"ready": lambda t: 0, LAG: lambda t: None}
@@ -103,6 +123,14 @@ QUIET = {
         DELIVERED: lambda t: 500 * t - 250 * max(min(t, 20 - t), 0)
     },
     "a registry that fails for a minute": {"schema_registry_waiting": lambda t: int(t == 20)},
+    "a restart that sheds its backlog": {"overloaded": lambda t: int(20 <= t < 22)},
+    "a pause of half an hour": {"paused": lambda t: int(10 <= t < 40)},
+    "a minimum share that takes 10 minutes to reach": {SHOWN: lambda t: 2700 * max(t - 10, 0)},
+    "a minimum share of next to no traffic": {"exposure_total": lambda t: t, SHOWN: lambda t: 0},
+    "a rollout that changes the policy": {
+        POLICY: lambda t: 1 if t < 25 else None,
+        OTHER_POLICY: lambda t: 1 if t >= 20 else None,
+    },
     "errors of long ago": {DEAD: lambda t: 7, EXPIRED: lambda t: 7, ABORTED: lambda t: 7},
 }
 
@@ -128,27 +156,48 @@ FAULTS = [
     ("LowGainKept", {LOW_GAIN: lambda t: 800 * t}, 17),
     ("ProviderShort", {DELIVERED: lambda t: 100 * t}, 62),
     ("RegistryUnavailable", NOT_READY | {"schema_registry_waiting": lambda t: 1}, 2),
+    ("Warnings", {WARNED: lambda t: int(t >= 10)}, 11),
+    ("Overloaded", {"overloaded": lambda t: t % 2}, 12),
+    ("Throttled", {"throttled_seconds_total": lambda t: 30 * t}, 12),
+    ("FeatureOff", {NO_MARKET: lambda t: 1, "market_age_seconds": lambda t: 60 * t}, 15),
+    ("FeatureOff", {NO_RULES: lambda t: 1, "rules_age_seconds": lambda t: 60 * t}, 15),
+    ("MarketStale", {"market_age_seconds": lambda t: 60 * t}, 11),
+    ("RulesUnreadable", {"rules_unreadable": lambda t: 1}, 1),
+    ("RulesStale", {"rules_age_seconds": lambda t: 60 * t}, 7),
+    ("Paused", {"paused": lambda t: 1}, 60),
+    ("WorkersDisagree", {POLICY: lambda t: None, OTHER_POLICY: lambda t: 1}, 15),
+    ("ShareOutOfReach", {SHOWN: lambda t: 2000 * t}, 32),
+]
+GATEWAY_FAULTS = [
+    ("Fallbacks", {FALLBACK: lambda t: 1000 * t}, 12),
+    ("GatewayDown", {"gateway_connected": lambda t: 0}, 3),
+    ("GatewayDown", dict.fromkeys(GATEWAY, lambda t: None) | {"up": lambda t: 0}, 3),
+    ("GatewayErrors", {RESPONSES("rank", 401): lambda t: 600 * t}, 12),
+    ("GatewayErrors", {RESPONSES("feedback", 503): lambda t: 60 * t}, 12),
 ]
 
 
-def series(instance, changes):
-    for selector, value_at in (HEALTHY | changes).items():
+def series(instance, changes, healthy=HEALTHY, job="stream-ranker"):
+    for selector, value_at in (healthy | changes).items():
         name, _, labels = selector.rstrip("}").partition("{")
         name = name if name in ("up", STARTED) else f"stream_ranker_{name}"
         values = map(value_at, range(2 * MINUTES + 1))
         yield {
-            "series": f'{name}{{{JOB}, instance="{instance}", {labels}}}',
+            "series": f'{name}{{namespace="search", job="{job}", instance="{instance}", {labels}}}',
             "values": " ".join("_" if value is None else str(value) for value in values),
         }
 
 
-def check(folder, workers, minute, expected):
+def check(folder, workers, minute, expected, gateways=()):
     """Assert that, up to `minute`, exactly the `expected` alerts have fired."""
     fired = f'group by (alertname) (last_over_time(ALERTS{{alertstate="firing"}}[{minute + 1}m]))'
     samples = [{"labels": f'{{alertname="StreamRanker{name}"}}', "value": 1} for name in expected]
+    inputs = [s for n, worker in enumerate(workers) for s in series(f"w{n}", worker)]
+    for number, gateway in enumerate(gateways):
+        inputs += series(f"g{number}", gateway, GATEWAY, "stream-ranker-gateway")
     test = {
         "interval": "1m",
-        "input_series": [s for n, worker in enumerate(workers) for s in series(f"w{n}", worker)],
+        "input_series": inputs,
         "promql_expr_test": [{"expr": fired, "eval_time": f"{minute}m", "exp_samples": samples}],
     }
     unit_test(folder, test)
@@ -175,6 +224,18 @@ def test_losing_every_worker_fires_down(fault, tmp_path):
     check(tmp_path, [fault] * 2, 5, ["Down"])
 
 
+@pytest.mark.parametrize(
+    ("alert", "fault", "minute"), GATEWAY_FAULTS, ids=[f[0] for f in GATEWAY_FAULTS]
+)
+def test_a_fault_in_one_gateway_fires_its_alert_alone(alert, fault, minute, tmp_path):
+    check(tmp_path, [{}], minute, [alert], [fault, {}])
+
+
+def test_a_gateway_is_quiet_through_a_restart_and_strangers_paths(tmp_path):
+    restart = {"gateway_connected": lambda t: int(t != 20), FALLBACK: lambda t: 6000 * (t >= 20)}
+    check(tmp_path, [{}], MINUTES, [], [restart | {RESPONSES("other", 404): lambda t: 600 * t}])
+
+
 def test_an_alert_says_what_happened(tmp_path):
     (rule,) = [rule for rule in alerts() if rule["alert"] == "StreamRankerDeadLetters"]
     labels = {"namespace": "search", "job": "stream-ranker", "reason": "invalid_json"}
@@ -195,7 +256,8 @@ def test_an_alert_says_what_happened(tmp_path):
 
 def test_every_alert_has_a_scenario_and_a_runbook_entry():
     names = {rule["alert"] for rule in alerts()}
-    assert names == {f"StreamRanker{fault[0]}" for fault in FAULTS} | {"StreamRankerDown"}
+    tested = {f"StreamRanker{fault[0]}" for fault in FAULTS + GATEWAY_FAULTS}
+    assert names == tested | {"StreamRankerDown"}
     runbook = (ROOT / "docs/monitoring.md").read_text()
     assert names == set(re.findall(r"^### (StreamRanker\w+)$", runbook, re.MULTILINE))
     for rule in alerts():

@@ -1,7 +1,8 @@
 """The chart's core: valid Kubernetes, and the worker configured as the values say."""
 
 import json
-from pathlib import Path
+import shutil
+import tomllib
 
 import pytest
 import yaml
@@ -9,10 +10,19 @@ import yaml
 import stream_ranker
 from stream_ranker.settings import Config
 from stream_ranker.settings.sources import read
-from tests.deploy.tools import CHART, Release, attempt, run, template_arguments
+from tests.deploy import control_plane
+from tests.deploy.tools import (
+    CHART,
+    EVERYTHING,
+    RELEASES,
+    Release,
+    attempt,
+    run,
+    template_arguments,
+    unpack,
+)
 
-EVERYTHING = Path(__file__).with_name("everything.yaml")
-CUSTOM = {"ServiceMonitor", "PrometheusRule", "ScaledObject", "TriggerAuthentication", "KafkaTopic"}
+CUSTOM = set(control_plane.CUSTOM)
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +55,85 @@ def test_custom_resources_are_off_until_switched_on(default, everything):
     assert not CUSTOM - {resource["kind"] for resource in everything.resources}
 
 
-def test_the_default_image_is_this_version(default):
-    assert default.container["image"] == f"stream-ranker:{stream_ranker.__version__}"
+def test_the_chart_and_its_image_have_the_packages_version(default):
+    version = stream_ranker.__version__
+    chart = default["StatefulSet"]["metadata"]["labels"]["helm.sh/chart"]
+    assert chart == f"stream-ranker-{version}", "run scripts/write-version"
+    assert default.container["image"] == f"stream-ranker:{version}", "run scripts/write-version"
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+@pytest.mark.parametrize("every_part", [False, True])
+def test_what_a_released_charts_values_lack_gets_its_default(commit, every_part, tmp_path):
+    """Under --reuse-values, the old values.yaml takes the place of this one."""
+    old = yaml.safe_load(unpack(commit, "deploy/chart/values.yaml", tmp_path).read_text())
+    # These two defaults have changed, and such an upgrade rightly keeps the old ones.
+    new = yaml.safe_load((CHART / "values.yaml").read_text())
+    old["resources"] = new["resources"]
+    old["strimzi"]["topics"]["state"] = new["strimzi"]["topics"]["state"]
+    mixed = shutil.copytree(CHART, tmp_path / "mixed")
+    (mixed / "values.yaml").write_text(json.dumps(old))
+    values = yaml.safe_load(EVERYTHING.read_text()) if every_part else {}
+    assert Release(values, chart=mixed).resources == Release(values).resources
+
+
+def test_the_added_values_are_those_of_values_yaml():
+    added = yaml.safe_load((CHART / "files/added-values.yaml").read_text())
+    values = yaml.safe_load((CHART / "values.yaml").read_text())
+    topics = added.pop("strimzi")["topics"]
+    assert added.items() <= values.items()
+    assert topics.items() <= values["strimzi"]["topics"].items()
+
+
+def test_a_default_that_is_set_to_null_stays_away():
+    gateway = {"enabled": True, "noAuth": True, "resources": {"limits": None}}
+    release = Release({"gateway": gateway, "podSecurityContext": {"runAsUser": None}})
+    pod = release["Deployment"]["spec"]["template"]["spec"]
+    assert "runAsUser" not in pod["securityContext"]
+    assert pod["containers"][0]["resources"].keys() == {"requests"}
+
+
+def test_rules_reach_the_job_as_they_were_given(everything):
+    def applied(release):
+        (job,) = [job for job in release.all("Job") if job["metadata"]["name"].endswith("-rules")]
+        path = job["spec"]["template"]["spec"]["containers"][0]["args"][2]
+        return release.all("ConfigMap")[0]["data"][path.removeprefix("/etc/stream-ranker/")]
+
+    rules = yaml.safe_load(EVERYTHING.read_text())["rules"]
+    assert json.dumps(tomllib.loads(applied(everything)), sort_keys=True) == json.dumps(
+        rules, sort_keys=True
+    )
+    text = '  # é\n[minimum_shares]\n"a \\"b\\" <c>" = 0.1\n'
+    assert applied(Release({"rules": text})) == text
+    assert applied(Release({"rules": {}})) == ""
+    assert not Release().all("Job")
+
+
+def test_the_network_policy_covers_every_pod_and_admits_only_whom_it_names(everything):
+    policy = everything["NetworkPolicy"]["spec"]
+    (names,) = policy["podSelector"]["matchExpressions"]
+    owners = [r["spec"] for r in everything.resources if "template" in r.get("spec", {})]
+    owners.append(everything["CronJob"]["spec"]["jobTemplate"]["spec"])
+    labels = [owner["template"]["metadata"]["labels"] for owner in owners]
+    assert {each[names["key"]] for each in labels} == set(names["values"])
+    assert all(policy["podSelector"]["matchLabels"].items() <= each.items() for each in labels)
+
+    given = yaml.safe_load(EVERYTHING.read_text())["networkPolicy"]
+    assert policy["ingress"] == [
+        {"ports": [{"port": "metrics"}], "from": given["metricsFrom"]},
+        {"ports": [{"port": "http"}], "from": given["gatewayFrom"] + given["metricsFrom"]},
+    ]
+    assert policy["egress"][1:] == given["egress"] and "Egress" in policy["policyTypes"]
+
+    plain = Release({"networkPolicy": {"enabled": True}})["NetworkPolicy"]["spec"]
+    assert plain["policyTypes"] == ["Ingress"]
+    assert [rule["from"] for rule in plain["ingress"]] == [[{"podSelector": {}}]]
+
+
+def test_without_helms_upgrade_a_repartition_stops_the_workers_until_it_is_unset():
+    release = Release({"repartition": True})
+    assert release["StatefulSet"]["spec"]["replicas"] == 0
+    assert "annotations" not in release["Job"]["metadata"]
 
 
 def test_a_digest_replaces_the_tag():
@@ -84,6 +171,8 @@ def test_a_long_release_name_leaves_room_for_the_revision_label():
     release = Release(name="a" * 53)
     name = release["StatefulSet"]["metadata"]["name"]
     assert len(name) <= 52
+    audited = {"audit": {"enabled": True}, "settings": {"record_details": True}}
+    assert len(Release(audited, name="a" * 53)["CronJob"]["metadata"]["name"]) <= 52
     assert release["StatefulSet"]["spec"]["serviceName"] == release["Service"]["metadata"]["name"]
 
 
@@ -214,6 +303,12 @@ TOPIC = "strimzi: {enabled: true, cluster: main, topics: {%s}}"
         (REGISTRY % "properties: {bearer.auth.token: hunter2}", "secretProperties"),
         (REGISTRY % "basicAuth: {secret: a}, bearerToken: {secret: b}", "not both"),
         (REGISTRY % "tls: {ca: {secret: ca}}", "is not https"),
+        ("gateway: {enabled: true}", "gateway.apiKeys.secret must name"),
+        ("gateway: {enabled: true, noAuth: true, apiKeys: {secret: a}}", "not both"),
+        ("audit: {enabled: true}", "settings.record_details"),
+        ("rules: {defaults: {depth: 5}}", "defaults"),
+        ("settings: {field: [objectID]}", "field"),
+        (TOPIC % "control: {config: {cleanup.policy: delete}}", "must keep cleanup.policy=compact"),
         ("replicas: 13", "above settings.partitions"),
         ("terminationGracePeriodSeconds: 5", "terminationGracePeriodSeconds"),
         ("kafka: {tls: {ca: {secret: ca}}}", "kafka.tls.enabled is false"),

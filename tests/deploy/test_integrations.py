@@ -24,15 +24,30 @@ def test_the_service_monitor_finds_the_metrics_port():
     assert release.config["metrics_port"] == 9000
 
 
+def test_the_gateway_is_scraped_under_the_job_that_its_alerts_select():
+    values = {"serviceMonitor": {"enabled": True}, "prometheusRule": {"enabled": True}}
+    release = Release(values | {"gateway": {"enabled": True, "noAuth": True}}, name="a" * 53)
+    _, monitor = [each["spec"] for each in release.all("ServiceMonitor")]
+    (service,) = [
+        each
+        for each in release.all("Service")
+        if monitor["selector"]["matchLabels"].items() <= each["metadata"]["labels"].items()
+    ]
+    (endpoint,), (port,) = monitor["endpoints"], service["spec"]["ports"]
+    assert endpoint["port"] == port["name"] == "http"
+    (job,) = [step["replacement"] for step in endpoint["relabelings"] if "replacement" in step]
+    assert f'job="{job}"' in rules_of(release)["StreamRankerFallbacks"]["expr"]
+
+
 def test_the_rules_are_the_shared_ones_narrowed_to_the_release():
     release = Release({"prometheusRule": {"enabled": True}}, name="shop")
     # The Operator names a job after its Service.
-    narrow = f'namespace="search", job="{release["Service"]["metadata"]["name"]}"'
+    narrow = f'namespace="search", job="{release["Service"]["metadata"]["name"]}'
     rules = list(rules_of(release).values())
     for rule in rules:
         selectors = re.findall(r"\b(?:stream_ranker_\w+|process_\w+|up)(\{.*?\})?", rule["expr"])
         assert selectors and all(narrow in selector for selector in selectors), rule["alert"]
-        rule["expr"] = rule["expr"].replace(narrow, 'job="stream-ranker"')
+        rule["expr"] = rule["expr"].replace(narrow, 'job="stream-ranker')
     assert rules == alerts()
 
 
@@ -131,7 +146,10 @@ def test_strimzi_topics_are_co_partitioned_and_outlive_the_release():
         "g-dead-letters": "delete",
         "g-reroute": "delete",
         "g-state": "compact",
+        "g-market": "compact",
+        "g-control": "compact",
     }
+    assert [specs.pop(name)["partitions"] for name in ("g-market", "g-control")] == [1, 1]
     assert {spec["partitions"] for spec in specs.values()} == {24}
     assert specs["rankings"]["config"]["retention.ms"] == 86400000
     for topic in release.all("KafkaTopic"):
@@ -143,7 +161,7 @@ def test_any_topic_name_gives_a_valid_and_distinct_resource_name():
     settings = {"impressions_topic": "A_b", "relevance_topic": "a-b", "rankings_topic": "__"}
     release = Release({"strimzi": {"enabled": True, "cluster": "main"}, "settings": settings})
     names = {topic["metadata"]["name"] for topic in release.all("KafkaTopic")}
-    assert len(names) == 6
+    assert len(names) == 8
     assert all(re.fullmatch(r"[a-z0-9]([-a-z0-9]*[a-z0-9])?", name) for name in names)
 
 
@@ -151,6 +169,6 @@ def test_strimzi_makes_each_reply_topic_that_has_a_plain_name():
     settings = {"reply_topics": ["replies", "shop-*", "app-[ab]"]}
     release = Release({"strimzi": {"enabled": True, "cluster": "main"}, "settings": settings})
     specs = {topic["spec"]["topicName"]: topic["spec"] for topic in release.all("KafkaTopic")}
-    assert len(specs) == 7
+    assert len(specs) == 9
     assert (specs["replies"]["partitions"], specs["rankings"]["partitions"]) == (48, 12)
     assert specs["replies"]["config"]["retention.ms"] == 600_000

@@ -8,13 +8,12 @@ import pytest
 from confluent_kafka.admin import ConfigResource, ConfigSource, ResourceType
 from llvmlite.binding import get_host_cpu_name
 
-from tests.deploy.pod import Pod, build_image
+from tests.deploy.pod import Pod
 from tests.deploy.tools import Release
-from tests.formats.registry import FakeRegistry
+from tests.formats.registry import Registry
 from tests.kafka.harness import Stack
 from tests.kafka.secured import KEY_PASSWORD, PASSWORD, SecuredBroker
 from tests.kafka.traffic import Traffic
-from tests.support import free_port
 
 COMPILING = 400  # Seconds. A busy machine can take minutes over the kernels.
 
@@ -41,28 +40,20 @@ def render(stack, values):
         "relevance_topic": stack.relevance,
         "rankings_topic": stack.rankings,
         "partitions": stack.partitions,
-        "metrics_port": free_port(),
         "depth": 3,
     }
-    # The chart refuses this as a setting, since a kubelet could not reach it.
-    loopback = {"name": "STREAM_RANKER_METRICS_HOST", "value": "127.0.0.1"}
-    values = values | {"extraEnv": [loopback, *values.get("extraEnv", [])]}
-    values |= {"settings": settings | values.get("settings", {})}
+    values = values | {"settings": settings | values.get("settings", {})}
     return Release({"kafka": {"bootstrapServers": stack.bootstrap}} | values)
-
-
-@pytest.fixture(scope="module")
-def image(tmp_path_factory):
-    return build_image(tmp_path_factory.mktemp("image"))
 
 
 @pytest.fixture
 def start(image, tmp_path):
     """Render the chart for a stack, start a worker's pod, and wait for its probes."""
 
-    def start(stack, values=None, **options):
+    def start(stack, values=None, secrets=None, env=None):
         release = render(stack, values or {})
-        pod = Pod(release, image, tmp_path, **options)
+        data = {"stream-ranker": release["ConfigMap"]["data"]} | (secrets or {})
+        pod = Pod("stream-ranker-0", release.pod, image, tmp_path, data, env)
         stack.workers.append(pod)
         for probe in ["startupProbe", "readinessProbe", "livenessProbe"]:
             path = release.container[probe]["httpGet"]["path"]
@@ -121,29 +112,6 @@ def test_strimzi_would_create_the_topics_that_the_worker_does(start, stack):
         assert created == {key: str(value) for key, value in specs[resource.name]["config"].items()}
 
 
-def test_the_repartition_job_keeps_every_sequence(start, stack, image, tmp_path):
-    traffic = Traffic(stack, queries=10, updates=0)
-    pod, _ = start(stack)
-    traffic.load().send(100)
-    stack.read(stack.rankings, 100)
-    assert pod.stop() == 0
-
-    stack.partitions = 7
-    release = render(stack, {"repartition": True})
-    assert release["StatefulSet"]["spec"]["replicas"] == 0
-    job = Pod(release, image, tmp_path, kind="Job")
-    stack.workers.append(job)
-    assert job.wait_exit() == 0
-
-    pod, _ = start(stack)
-    assert pod.metric("assigned_partitions") == 7
-    traffic.send(100)
-    rankings = stack.read_json(stack.rankings, 200)
-    for query in traffic.queries:
-        sequence = [ranking["sequence"] for ranking in rankings if ranking["query_id"] == query]
-        assert set(sequence) == set(range(len(sequence)))
-
-
 @pytest.mark.parametrize(
     ("way", "key", "header"),
     [
@@ -153,7 +121,7 @@ def test_the_repartition_job_keeps_every_sequence(start, stack, image, tmp_path)
     ids=["basic", "bearer"],
 )
 def test_the_pod_signs_in_to_the_registry_with_a_mounted_secret(start, stack, way, key, header):
-    with FakeRegistry() as registry:
+    with Registry() as registry:
         registry.authorization = header
         values = {
             "schemaRegistry": {"url": registry.url, way: {"secret": "login"}},

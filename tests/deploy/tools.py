@@ -1,14 +1,17 @@
 """The outside tools, and the files that they check."""
 
+import io
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
 
 from tests.support import ROOT, missing
@@ -17,9 +20,11 @@ CHART = ROOT / "deploy/chart"
 COMPOSE = ROOT / "deploy/compose"
 ALERTS = CHART / "files/alerts.yaml"
 DASHBOARD = CHART / "files/dashboard.json"
+EVERYTHING = Path(__file__).with_name("everything.yaml")
 
 _CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 _SEARCHED = [_CACHE / "stream-ranker/bin", Path(sys.executable).parent, *os.get_exec_path()]
+RELEASES = ["4866815", "57ec05f"]
 
 
 def find(tool):
@@ -39,16 +44,29 @@ def run(tool, *arguments, input=None):
     return result.stdout
 
 
-def template_arguments(release="stream-ranker"):
+def unpack(commit, path, folder):
+    """Write `path` as it was at `commit` into `folder`, and return where it now is."""
+    archive = subprocess.run(["git", "archive", commit, path], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        # No installer can give a shallow clone or a source archive its history.
+        pytest.skip(f"this test needs the commit {commit}: run git fetch --unshallow")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        for member in filter(tarfile.TarInfo.isfile, files):
+            (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / member.name).write_bytes(files.extractfile(member).read())
+    return folder / path
+
+
+def template_arguments(release="stream-ranker", chart=CHART):
     """Arguments for `helm`, which then reads values from its standard input."""
-    return ["template", release, CHART, "--namespace", "search", "--values", "-"]
+    return ["template", release, chart, "--namespace", "search", "--values", "-"]
 
 
 class Release:
     """The chart rendered with `values`. Indexing by kind gives the one resource of that kind."""
 
-    def __init__(self, values=None, name="stream-ranker"):
-        self.text = run("helm", *template_arguments(name), input=json.dumps(values or {}))
+    def __init__(self, values=None, name="stream-ranker", chart=CHART):
+        self.text = run("helm", *template_arguments(name, chart), input=json.dumps(values or {}))
         self.resources = [resource for resource in yaml.safe_load_all(self.text) if resource]
 
     def all(self, kind):

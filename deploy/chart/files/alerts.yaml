@@ -227,3 +227,169 @@ groups:
           summary: A worker is waiting for the schema registry.
           description: "{{ $labels.instance }} cannot get a schema, and the records that need it wait."
           runbook: docs/monitoring.md#streamrankerregistryunavailable
+
+      - alert: StreamRankerWarnings
+        expr: |
+          sum by (namespace, job, reason) (increase(stream_ranker_warnings_total{job="stream-ranker"}[15m]))
+            > 0 # threshold
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Messages are ranked, but a part of them is passed over.
+          description: About {{ $value | printf "%.0f" }} messages got the warning {{ $labels.reason }} in 15 minutes.
+          runbook: docs/monitoring.md#streamrankerwarnings
+
+      # The backlog of a restart leaves the window before this has waited.
+      - alert: StreamRankerOverloaded
+        expr: |
+          avg_over_time(stream_ranker_overloaded{job="stream-ranker"}[5m])
+            > 0.1 # threshold
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A worker sheds requests that it has no time for.
+          description: "{{ $labels.instance }} was overloaded for {{ $value | humanizePercentage }} of the last 5 minutes."
+          runbook: docs/monitoring.md#streamrankeroverloaded
+
+      - alert: StreamRankerThrottled
+        expr: |
+          rate(stream_ranker_throttled_seconds_total{job="stream-ranker"}[5m])
+            > 0.1 # threshold
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A Kafka quota holds a worker back.
+          description: The brokers delay {{ $labels.instance }} by {{ $value | printf "%.1f" }} seconds in each second.
+          runbook: docs/monitoring.md#streamrankerthrottled
+
+      # An upgrade that brings no new ACLs is healthy, so this is only a notice.
+      - alert: StreamRankerFeatureOff
+        expr: |
+          max by (namespace, job, feature) (stream_ranker_feature_off{job="stream-ranker"}) == 1
+        for: 15m
+        labels:
+          severity: info
+        annotations:
+          summary: Workers may not use an optional topic.
+          description: The feature {{ $labels.feature }} is off, because its topic is forbidden or missing.
+          runbook: docs/monitoring.md#streamrankerfeatureoff
+
+      - alert: StreamRankerMarketStale
+        expr: |
+          stream_ranker_market_age_seconds{job="stream-ranker"}
+            > 15 # threshold
+          unless on (namespace, job, instance)
+          stream_ranker_feature_off{job="stream-ranker", feature="market"} == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A worker does not hear what providers are owed elsewhere.
+          description: "A part of the market is {{ $value | humanizeDuration }} old on {{ $labels.instance }}."
+          runbook: docs/monitoring.md#streamrankermarketstale
+
+      - alert: StreamRankerRulesUnreadable
+        expr: |
+          stream_ranker_rules_unreadable{job="stream-ranker"} == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: A worker cannot read the latest rules.
+          description: "{{ $labels.instance }} keeps the last version that it could read."
+          runbook: docs/monitoring.md#streamrankerrulesunreadable
+
+      - alert: StreamRankerRulesStale
+        expr: |
+          stream_ranker_rules_age_seconds{job="stream-ranker"}
+            > 60 # threshold
+          unless on (namespace, job, instance)
+          stream_ranker_feature_off{job="stream-ranker", feature="rules"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: New rules or a pause would not reach a worker.
+          description: "{{ $labels.instance }} has not heard from the control topic for {{ $value | humanizeDuration }}."
+          runbook: docs/monitoring.md#streamrankerrulesstale
+
+      - alert: StreamRankerPaused
+        expr: |
+          max by (namespace, job) (stream_ranker_paused{job="stream-ranker"}) == 1
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: Fair ranking has been paused for an hour.
+          description: Every impression of {{ $labels.job }} is answered by plain sorting.
+          runbook: docs/monitoring.md#streamrankerpaused
+
+      # Workers also differ during a rollout, for less time than this waits.
+      - alert: StreamRankerWorkersDisagree
+        expr: |
+          count by (namespace, job) (count by (namespace, job, digest) (stream_ranker_policy_info{job="stream-ranker"})) > 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Workers rank by different policies.
+          description: The workers of {{ $labels.job }} have {{ $value }} different policies.
+          runbook: docs/monitoring.md#streamrankerworkersdisagree
+
+      # With little exposure a share is mostly chance.
+      - alert: StreamRankerShareOutOfReach
+        expr: |
+          1 - sum by (namespace, job, group) (increase(stream_ranker_group_exposure_total{job="stream-ranker"}[15m]))
+            / ignoring (group) group_left () (sum by (namespace, job) (increase(stream_ranker_exposure_total{job="stream-ranker"}[15m])) >= 1000)
+            / max by (namespace, job, group) (stream_ranker_group_wanted_share{job="stream-ranker"})
+            > 0.05 # threshold
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: A group gets less than its minimum share.
+          description: "{{ $labels.group }} is {{ $value | humanizePercentage }} short of its minimum share."
+          runbook: docs/monitoring.md#streamrankershareoutofreach
+
+      # The rest watch the gateway. Where there is none, they have no series and stay quiet.
+      - alert: StreamRankerFallbacks
+        expr: |
+          sum by (namespace, job) (rate(stream_ranker_gateway_answers_total{job="stream-ranker-gateway", status=~"late|unavailable|expired"}[5m]))
+            / sum by (namespace, job) (rate(stream_ranker_gateway_answers_total{job="stream-ranker-gateway", status!="invalid"}[5m]))
+            > 0.05 # threshold
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Callers get plain sorting, because no ranking came in time.
+          description: "{{ $value | humanizePercentage }} of the gateway's pages are fallbacks."
+          runbook: docs/monitoring.md#streamrankerfallbacks
+
+      - alert: StreamRankerGatewayDown
+        expr: |
+          up{job="stream-ranker-gateway"}
+          unless on (namespace, job, instance)
+          stream_ranker_gateway_connected{job="stream-ranker-gateway"} == 1
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: A gateway is down, or cannot reach Kafka.
+          description: "{{ $labels.instance }} gives no fair rankings."
+          runbook: docs/monitoring.md#streamrankergatewaydown
+
+      - alert: StreamRankerGatewayErrors
+        expr: |
+          sum by (namespace, job, route) (rate(stream_ranker_gateway_responses_total{job="stream-ranker-gateway", route!="other", code=~"[45].."}[5m]))
+            / sum by (namespace, job, route) (rate(stream_ranker_gateway_responses_total{job="stream-ranker-gateway", route!="other"}[5m]))
+            > 0.01 # threshold
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The gateway refuses or fails requests.
+          description: "{{ $value | humanizePercentage }} of the requests to /v1/{{ $labels.route }} get an error."
+          runbook: docs/monitoring.md#streamrankergatewayerrors

@@ -2,11 +2,37 @@
 {{- .Values.nameOverride | default .Chart.Name | trunc 63 | trimSuffix "-" -}}
 {{- end -}}
 
-{{/* At most 52 characters: a StatefulSet adds 11 to make a label of its pods. */}}
+{{/*
+At most 52 characters: a StatefulSet adds 11 to make a label of its pods.
+A release's name may start with a digit, but a Service's may not.
+*/}}
 {{- define "stream-ranker.fullname" -}}
 {{- $name := include "stream-ranker.name" . -}}
 {{- $joined := contains $name .Release.Name | ternary .Release.Name (printf "%s-%s" .Release.Name $name) -}}
-{{- .Values.fullnameOverride | default $joined | replace "." "-" | trunc 52 | trimSuffix "-" -}}
+{{- $full := .Values.fullnameOverride | default $joined | replace "." "-" -}}
+{{- regexMatch "^[0-9]" $full | ternary (printf "sr-%s" $full) $full | trunc 52 | trimSuffix "-" -}}
+{{- end -}}
+
+{{/*
+The parts beside the workers take (list $ "gateway"). Their own app name keeps their pods out of
+the workers' selector, which cannot be changed.
+*/}}
+{{- define "stream-ranker.partName" -}}
+{{- $room := sub 51 (len (last .)) | int -}}
+{{- include "stream-ranker.fullname" (first .) | trunc $room | trimSuffix "-" }}-{{ last . -}}
+{{- end -}}
+
+{{- define "stream-ranker.partSelectorLabels" -}}
+app.kubernetes.io/name: stream-ranker-{{ last . }}
+app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
+{{- end -}}
+
+{{- define "stream-ranker.partMetadata" -}}
+name: {{ include "stream-ranker.partName" . | quote }}
+namespace: {{ (first .).Release.Namespace | quote }}
+labels:
+  {{- $all := include "stream-ranker.labels" (first .) | fromYaml }}
+  {{- merge (include "stream-ranker.partSelectorLabels" . | fromYaml) $all | toYaml | nindent 2 }}
 {{- end -}}
 
 {{- define "stream-ranker.selectorLabels" -}}

@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -5,6 +6,9 @@ metadata:
 data:
   config.toml: |
     {{- include "stream-ranker.config" . | nindent 4 }}
+  {{- if not (kindIs "invalid" .Values.rules) }}
+  {{ include "stream-ranker.rulesFile" . }}: {{ include "stream-ranker.rules" . | toJson }}
+  {{- end }}
   {{- with .Values.kafka.sasl.username }}
   # For KEDA, which takes a user name only by reference.
   username: {{ quote . }}

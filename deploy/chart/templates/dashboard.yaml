@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 {{- if .Values.dashboard.enabled }}
 apiVersion: v1
 kind: ConfigMap

@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 {{- if .Values.strimzi.enabled }}
 {{- $settings := .Values.settings }}
 {{- $cluster := required "strimzi.cluster must name the Kafka resource" .Values.strimzi.cluster }}
@@ -8,8 +9,17 @@
   "deadLetters" ($settings.dead_letter_topic | default (printf "%s-dead-letters" $settings.group_id))
   "reroute" (printf "%s-reroute" $settings.group_id)
   "state" (printf "%s-state" $settings.group_id)
+  "market" (printf "%s-market" $settings.group_id)
+  "control" (printf "%s-control" $settings.group_id)
 }}
 {{- $roles := dict }}
+{{- if .Values.gateway.enabled }}
+  {{- $_ := set $roles (printf "%s-replies" $settings.group_id) "replies" }}
+{{- end }}
+{{- /* Only where it is used: the name is common, and the topic may be someone else's. */}}
+{{- if or .Values.gateway.enabled .Values.audit.enabled }}
+  {{- $_ := set $roles ($settings.feedback_topic | default "feedback") "feedback" }}
+{{- end }}
 {{- range $role, $name := $names }}
   {{- $_ := set $roles $name $role }}
 {{- end }}
@@ -23,7 +33,7 @@
 {{- $topic := get $.Values.strimzi.topics $role }}
 {{- if $topic.enabled }}
 {{- /* Strimzi would apply this to a live topic, and Kafka would drop records before a worker objects. */}}
-{{- $needed := get (dict "state" "compact" "reroute" "delete" "deadLetters" "delete") $role }}
+{{- $needed := get (dict "state" "compact" "market" "compact" "control" "compact" "reroute" "delete" "deadLetters" "delete") $role }}
 {{- if and $needed (ne $needed (get $topic.config "cleanup.policy")) }}
   {{- fail (printf "strimzi.topics.%s must keep cleanup.policy=%s, or records are lost" $role $needed) }}
 {{- end }}
@@ -46,7 +56,7 @@ metadata:
     helm.sh/resource-policy: keep
 spec:
   topicName: {{ quote $name }}
-  partitions: {{ int ($topic.partitions | default $settings.partitions) }}
+  partitions: {{ has $role (list "market" "control") | ternary 1 ($topic.partitions | default $settings.partitions) | int }}
   {{- with $settings.replication_factor }}
   replicas: {{ int . }}
   {{- end }}

@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 {{- if .Values.autoscaling.enabled }}
 {{- $options := .Values.autoscaling }}
 {{- $name := include "stream-ranker.fullname" . }}
@@ -32,13 +33,24 @@
     {{- end }}
   {{- end }}
 {{- end }}
+
+{{- /* KEDA must start no worker during a repartition. Each entry is one ScaledObject's annotations. */}}
+{{- $paused := dict "autoscaling.keda.sh/paused-replicas" "0" }}
+{{- $forms := list dict }}
+{{- if include "stream-ranker.repartitionsStopped" . }}
+  {{- $forms = list $paused }}
+{{- else if include "stream-ranker.repartitionsByHooks" . }}
+  {{- $forms = append $forms (merge $paused (include "stream-ranker.standIn" 1 | fromYaml)) }}
+{{- end }}
+{{- range $annotations := $forms }}
+---
 apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
 metadata:
-  {{- include "stream-ranker.metadata" . | nindent 2 }}
-  {{- if .Values.repartition }}
+  {{- include "stream-ranker.metadata" $ | nindent 2 }}
+  {{- with $annotations }}
   annotations:
-    autoscaling.keda.sh/paused-replicas: "0"
+    {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
   scaleTargetRef:
@@ -53,7 +65,7 @@ spec:
         {{- toYaml $options.behavior | nindent 8 }}
   triggers:
     {{- /* Impressions from a producer with another partitioner wait in the reroute topic. */}}
-    {{- range $topic := list .Values.settings.impressions_topic (printf "%s-reroute" .Values.settings.group_id) }}
+    {{- range $topic := list $.Values.settings.impressions_topic (printf "%s-reroute" $.Values.settings.group_id) }}
     - type: kafka
       metadata:
         {{- mergeOverwrite (dict "topic" $topic) $metadata $options.triggerMetadata | toYaml | nindent 8 }}
@@ -65,6 +77,7 @@ spec:
     {{- with $options.extraTriggers }}
     {{- toYaml . | nindent 4 }}
     {{- end }}
+{{- end }}
 {{- if $credentials }}
 ---
 apiVersion: keda.sh/v1alpha1

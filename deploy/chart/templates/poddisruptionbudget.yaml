@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 {{- if .Values.podDisruptionBudget.enabled }}
 apiVersion: policy/v1
 kind: PodDisruptionBudget

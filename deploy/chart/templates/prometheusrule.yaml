@@ -1,14 +1,16 @@
+{{- include "stream-ranker.defaults" . -}}
 {{- if .Values.prometheusRule.enabled }}
 {{- $options := .Values.prometheusRule }}
 {{- /* Narrow the shared rules to this release, so that two releases do not alert for each other. */}}
-{{- $selector := printf "namespace=%q, job=%q" .Release.Namespace ($options.job | default (include "stream-ranker.fullname" .)) }}
+{{- /* The quote stays open, for the gateway's job adds a suffix. */}}
+{{- $selector := printf `namespace=%q, job="%s` .Release.Namespace ($options.job | default (include "stream-ranker.fullname" .)) }}
 {{- $group := first (.Files.Get "files/alerts.yaml" | fromYaml).groups }}
 {{- $rules := list }}
 {{- $unused := deepCopy $options.overrides }}
 {{- range $rule := $group.rules }}
   {{- $override := get $options.overrides $rule.alert | default dict }}
   {{- $_ := unset $unused $rule.alert }}
-  {{- $expr := replace `job="stream-ranker"` $selector $rule.expr }}
+  {{- $expr := replace `job="stream-ranker` $selector $rule.expr }}
   {{- if hasKey $override "threshold" }}
     {{- if not (contains "# threshold" $expr) }}
       {{- fail (printf "prometheusRule.overrides: %s has no threshold" $rule.alert) }}

@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 apiVersion: v1
 kind: Service
 metadata:

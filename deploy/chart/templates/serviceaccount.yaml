@@ -1,3 +1,4 @@
+{{- include "stream-ranker.defaults" . -}}
 {{- if .Values.serviceAccount.create }}
 apiVersion: v1
 kind: ServiceAccount
