@@ -1,4 +1,5 @@
-# Any glibc image with Python 3.11 or later as `python`. Name it by digest to pin it.
+# Any glibc image with Python 3.11 or later as `python`, and coreutils 8.31 or later.
+# Name it by digest to pin it.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS base
@@ -24,10 +25,14 @@ RUN pip install --no-cache-dir --no-deps . \
     && python -P -c "import stream_ranker.engine as engine; engine.warm_up()"
 
 FROM base
+# scripts/build-image passes the package's version.
+ARG VERSION
+LABEL org.opencontainers.image.title=stream-ranker org.opencontainers.image.version=$VERSION
 COPY --from=build /opt/stream-ranker /opt/stream-ranker
 # Written only if NUMBA_CPU_NAME is changed, and then only if /tmp is writable.
 ENV XDG_CACHE_HOME=/tmp/cache
 USER 10001:10001
-EXPOSE 9464
-ENTRYPOINT ["stream-ranker"]
+EXPOSE 8080 9464
+# PID 1 loses a signal that it has no handler for. Blocked, an early SIGTERM waits for the handler.
+ENTRYPOINT ["env", "--block-signal=TERM", "stream-ranker"]
 CMD ["run"]

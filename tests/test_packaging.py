@@ -22,6 +22,7 @@ EXTRAS = {
 }
 DECLARED = [*REQUIRED, *(requirement for extra in EXTRAS.values() for requirement in extra)]
 DISTRIBUTIONS = {"backports": "backports-zstd", "google": "protobuf"}
+LOADED_BY_UVICORN = {"httptools", "uvloop"}
 ALSO_STANDARD = {"compression", "_typeshed"}  # from Python 3.14, and for type checkers
 
 
@@ -44,7 +45,8 @@ def test_the_dependencies_are_exactly_what_the_source_imports():
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
     outside = imported - sys.stdlib_module_names - ALSO_STANDARD - {"stream_ranker"}
-    assert {DISTRIBUTIONS.get(name, name.replace("_", "-")) for name in outside} == names(DECLARED)
+    used = {DISTRIBUTIONS.get(name, name.replace("_", "-")) for name in outside}
+    assert used | LOADED_BY_UVICORN == names(DECLARED)
 
 
 def test_the_commands_need_no_extra(tmp_path):
@@ -60,8 +62,9 @@ def test_the_commands_need_no_extra(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-def test_the_image_has_the_registry_extra_and_the_tests_have_every_extra():
-    assert locked("runtime").keys() >= names([*REQUIRED, *EXTRAS["registry"]])
+def test_the_image_has_the_extras_of_a_deployment_and_the_tests_have_every_extra():
+    deployed = [*REQUIRED, *EXTRAS["registry"], *EXTRAS["http"], *EXTRAS["audit"]]
+    assert locked("runtime").keys() >= names(deployed)
     assert locked("dev").keys() >= names(DECLARED)
 
 

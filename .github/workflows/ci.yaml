@@ -26,14 +26,28 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # The upgrade test unpacks the released commit.
+          fetch-depth: 0 # The upgrade tests unpack the released commits.
           persist-credentials: false
       - uses: actions/setup-go@v5
         with:
           go-version: stable
           cache: false
+      - uses: mamba-org/setup-micromamba@v2 # For etcd and Kubernetes.
+        with:
+          init-shell: none
+          generate-run-shell: false
+          micromamba-binary-path: /usr/local/bin/micromamba
       - name: Let git read a checkout that another user owns
         run: |
           git config --global --add safe.directory "$GITHUB_WORKSPACE"
           git config --global --add safe.directory "$GITHUB_WORKSPACE/.git"
       - run: .ci/run
+
+  image:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - run: scripts/build-image

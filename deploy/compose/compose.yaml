@@ -14,6 +14,7 @@ x-stream-ranker: &stream-ranker
     STREAM_RANKER_DEPTH: "10"
     STREAM_RANKER_PROVIDER_FAIRNESS: meritocratic
     STREAM_RANKER_REPLY_TOPICS: replies,replies-*
+    STREAM_RANKER_RECORD_DETAILS: "true"
 
 x-worker: &worker
   <<: *stream-ranker
@@ -61,10 +62,22 @@ services:
     <<: *worker
     hostname: worker-1
 
+  gateway:
+    <<: *stream-ranker
+    command: [serve, --host, 0.0.0.0, --no-auth]
+    ports: ["127.0.0.1:8080:8080"]
+    stop_grace_period: 30s
+    depends_on:
+      worker-0: {condition: service_healthy}
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8080/readyz')"]
+      interval: 5s
+
   traffic:
     <<: *stream-ranker
-    # It calls through the client, and creates the reply topic.
-    command: [traffic, --rate, "200", --candidates, "0.3", --holdout, "0.05", --reply-topic, replies]
+    # It calls through the client, and creates the reply topic. Its visitors are simulated.
+    command:
+      [traffic, --rate, "200", --candidates, "0.3", --holdout, "0.05", --reply-topic, replies, --visitors]
     depends_on:
       worker-0: {condition: service_healthy}
 

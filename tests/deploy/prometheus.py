@@ -19,14 +19,14 @@ _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 class Prometheus(contextlib.AbstractContextManager):
     def __init__(self, folder):
         self._address = f"127.0.0.1:{free_port()}"
-        self._targets = folder / "targets.json"
-        self.scrape([])
+        self._folder = folder
         config = yaml.safe_load((COMPOSE / "prometheus.yaml").read_text())
         config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
         config["rule_files"] = [str(ALERTS)]
-        (job,) = config["scrape_configs"]
-        del job["static_configs"]
-        job["file_sd_configs"] = [{"files": [str(self._targets)], "refresh_interval": "1s"}]
+        for job in config["scrape_configs"]:
+            del job["static_configs"]
+            targets = self.scrape([], job["job_name"])
+            job["file_sd_configs"] = [{"files": [str(targets)], "refresh_interval": "1s"}]
         (folder / "prometheus.yaml").write_text(yaml.safe_dump(config))
         self._process = subprocess.Popen(
             [
@@ -50,10 +50,10 @@ class Prometheus(contextlib.AbstractContextManager):
         self._process.kill()
         self._process.wait()
 
-    def scrape(self, workers):
-        draft = self._targets.with_suffix(".tmp")
+    def scrape(self, workers, job="stream-ranker"):
+        draft = self._folder / "targets.tmp"
         draft.write_text(json.dumps([{"targets": [f"127.0.0.1:{w.port}" for w in workers]}]))
-        draft.replace(self._targets)
+        return draft.replace(self._folder / f"{job}.json")
 
     def api(self, path, **parameters):
         url = f"http://{self._address}/api/v1/{path}?{urllib.parse.urlencode(parameters)}"

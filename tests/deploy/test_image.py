@@ -1,13 +1,18 @@
 """The Dockerfile and the Compose stack, as far as they can be checked with no container engine."""
 
 import json
-from pathlib import PurePosixPath
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path, PurePosixPath
 
 import yaml
 
 from tests.deploy.pod import instructions
 from tests.deploy.tools import ALERTS, COMPOSE, DASHBOARD, Release, run
-from tests.support import ROOT
+from tests.kafka.process import PATIENCE
+from tests.support import ROOT, missing
 
 SERVICES = yaml.safe_load((COMPOSE / "compose.yaml").read_text())["services"]
 
@@ -35,8 +40,28 @@ def test_the_chart_runs_the_images_user_and_command():
     release = Release()
     context, container = release.pod["securityContext"], release.container
     assert instructions("USER") == [f"{context['runAsUser']}:{context['runAsGroup']}"]
-    assert [json.loads(line) for line in instructions("ENTRYPOINT")] == [container["command"]]
-    assert instructions("EXPOSE") == [str(container["ports"][0]["containerPort"])]
+    (entry,) = map(json.loads, instructions("ENTRYPOINT"))
+    assert entry[-1:] == container["command"]
+    assert instructions("EXPOSE") == [f"8080 {container['ports'][0]['containerPort']}"]
+
+
+def test_as_pid_1_the_entry_point_keeps_a_sigterm_that_comes_before_its_handler(tmp_path):
+    as_pid_1 = ["unshare", "--pid", "--kill-child"]
+    if subprocess.run(["sh", "-c", "unshare --pid --fork true"], capture_output=True).returncode:
+        missing("a process becomes PID 1 only with Linux, util-linux and root")
+    # This holds the interpreter at its start, until standard input is closed.
+    (tmp_path / "sitecustomize.py").write_text("import sys; print(flush=True); sys.stdin.read()")
+    ((*entry, _),) = map(json.loads, instructions("ENTRYPOINT"))
+    command = [*as_pid_1, *entry, sys.executable, "-m", "stream_ranker", "run", "--help"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(
+        command, env=os.environ | {"PYTHONPATH": str(tmp_path)}, **pipes
+    ) as outer:
+        outer.stdout.readline()
+        first = Path(f"/proc/{outer.pid}/task/{outer.pid}/children").read_text()
+        os.kill(int(first), signal.SIGTERM)
+        printed, _ = outer.communicate(timeout=PATIENCE)
+    assert (outer.returncode, printed) == (0, b""), "it went on to run the command"
 
 
 def test_compose_prometheus_scrapes_every_worker_with_the_shared_rules():
@@ -46,9 +71,11 @@ def test_compose_prometheus_scrapes_every_worker_with_the_shared_rules():
     config = yaml.safe_load(files[path].read_text())
     assert [files[path.parent / name] for name in config["rule_files"]] == [ALERTS.resolve()]
     workers = [name for name, service in SERVICES.items() if service.get("command") == ["run"]]
-    (port,) = instructions("EXPOSE")
-    (job,) = config["scrape_configs"]
-    assert job["static_configs"] == [{"targets": [f"{name}:{port}" for name in workers]}]
+    targets = {job["job_name"]: job["static_configs"] for job in config["scrape_configs"]}
+    assert targets == {
+        "stream-ranker": [{"targets": [f"{name}:9464" for name in workers]}],
+        "stream-ranker-gateway": [{"targets": ["gateway:8080"]}],
+    }
     assert len({SERVICES[name]["hostname"] for name in workers}) == 2
 
 

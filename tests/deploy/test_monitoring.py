@@ -1,9 +1,10 @@
-"""The dashboard and the alerts in a real Prometheus that scrapes two workers on real Kafka."""
+"""The dashboard and the alerts in a real Prometheus that scrapes two workers and a gateway."""
 
 import json
 import math
 import re
 import time
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +12,7 @@ import yaml
 
 from tests.deploy.prometheus import Prometheus
 from tests.deploy.tools import COMPOSE, DASHBOARD, alerts, metric_names, panels, run
+from tests.gateway.support import Gateway
 from tests.kafka.harness import Stack, wait_for
 from tests.kafka.traffic import Traffic
 from tests.support import ROOT
@@ -38,9 +40,14 @@ def series_of(prometheus, worker):
 def live(bootstrap, tmp_path_factory):
     """With the Compose stack's settings: one worker serves alone, then a second takes half."""
     folder = tmp_path_factory.mktemp("live")
-    with Stack(bootstrap, folder) as stack, Prometheus(folder) as prometheus:
+    with ExitStack() as running:
+        stack = running.enter_context(Stack(bootstrap, folder))
+        prometheus = running.enter_context(Prometheus(folder))
         replies = f"replies-{stack.group}"
         settings = SERVICES["worker-0"]["environment"] | stack.env
+        settings["STREAM_RANKER_FEEDBACK_TOPIC"] = f"{stack.group}-feedback"
+        (folder / "rules.toml").write_text("[minimum_shares]\nnew = 0.001\n")
+        assert stack.run("rules", "apply", folder / "rules.toml").returncode == 0
         first = stack.start(env=settings)
         prometheus.scrape([first])
         wait_for(lambda: prometheus.values("up") == [1], "the first scrape")
@@ -64,21 +71,32 @@ def live(bootstrap, tmp_path_factory):
         after = series_of(prometheus, first)
 
         command = [*SERVICES["traffic"]["command"], "--seconds", 5, "--reply-topic", replies]
-        sent = stack.run(*command)
+        sent = stack.run(*command, env=settings)
         assert sent.returncode == 0, sent.stderr
         stack.admin.delete_topics([replies])[replies].result()
+
+        gateway = running.enter_context(Gateway(folder / "gateway.log", env=settings))
+        prometheus.scrape([gateway.wait_connected()], "stream-ranker-gateway")
+        items = [{"id": n, "score": 1 - n / 10, "groups": ["new"]} for n in range(9)]
+
+        def answers_are_rising():
+            gateway.post("/v1/rank", {"query_id": "q", "candidates": items, "timeout_ms": 20_000})
+            return prometheus.query("increase(stream_ranker_gateway_responses_total[10m]) > 50")
+
+        gateway.until(answers_are_rising, "the gateway's answers")
         with traffic.flowing(rate=200):
             busy = "rate(stream_ranker_exposure_debt_count[10m]) > 0"
             second.until(lambda: len(prometheus.query(busy)) == 2, "both to serve")
+        servers = [first, second, gateway]
         yield SimpleNamespace(
-            stack=stack, prometheus=prometheus, workers=[first, second], before=before, after=after
+            stack=stack, prometheus=prometheus, servers=servers, before=before, after=after
         )
 
 
 def test_promtool_finds_no_fault_in_the_metrics(live):
-    for worker in live.workers:
-        text = worker.get("/metrics")[1]
-        assert "stream_ranker_query_exposure_debt{" in text
+    texts = [server.get("/metrics")[1] for server in live.servers]
+    assert all("stream_ranker_query_exposure_debt{" in text for text in texts[:2])
+    for text in texts:
         run("promtool", "check", "metrics", input=text)
 
 
@@ -117,10 +135,11 @@ def test_an_alert_reads_real_series_and_is_quiet(live, rule):
 
 
 def test_every_metric_is_documented(live):
-    exported = set(re.findall(r"# TYPE (stream_ranker_\w+)", live.workers[0].get("/metrics")[1]))
-    page = (ROOT / "docs/monitoring.md").read_text()
+    text = "".join(server.get("/metrics")[1] for server in live.servers)
+    exported = set(re.findall(r"# TYPE (stream_ranker_\w+)", text))
+    page = (ROOT / "docs/metrics.md").read_text()
     assert metric_names("\n".join(re.findall(r"^\| `stream_ranker_\w+", page, re.M))) == exported
-    assert metric_names(page) <= exported
+    assert metric_names(page + (ROOT / "docs/monitoring.md").read_text()) <= exported
 
 
 def test_a_revoked_partition_leaves_no_series(live):
