@@ -22,6 +22,8 @@ Columns = dict[str, NDArray[Any]]
 _BATCH = 200_000  # candidates
 _REQUEST = ("number", "day", "profile", "cap", "count", "size")
 _REALS = ("relevance", "merits", "assumed")
+_WHOLES = ("requests", "providers", "owners", "members", "page", "sorted_page")
+_USUALLY = {"merits": "relevance", "owners": "providers"}  # stored only where they differ
 _NOBODY = -1  # the provider of a request that names none
 
 
@@ -29,7 +31,8 @@ class Candidates:
     """The candidates of the pages that were booked, in batches of flat arrays."""
 
     def __init__(self, folder: Path) -> None:
-        self.providers: dict[str, int] = defaultdict(itertools.count().__next__)
+        # Items that name no provider share an account, but no cap.
+        self.providers: dict[str, int] = defaultdict(itertools.count(1).__next__, {"": 0})
         self.groups: dict[str, int] = defaultdict(itertools.count().__next__)
         self.files: list[Path] = []
         self._folder = folder
@@ -49,10 +52,13 @@ class Candidates:
         batch["merits"] += details.merits or details.relevance
         for position in details.masked or ():
             batch["merits"][start + position] = -1.0
-        if providers:
-            batch["providers"] += map(self.providers.__getitem__, providers)
+        accounts = list(map(self.providers.__getitem__, providers or ()))
+        batch["providers"] += accounts or [_NOBODY] * count
+        if cap and details.providers and details.provider_fairness == "items":
+            # Each item has its own account, but the cap is on their sellers.
+            batch["owners"] += map(self.providers.__getitem__, details.providers)
         else:
-            batch["providers"] += [_NOBODY] * count
+            batch["owners"] += accounts or [_NOBODY] * count
         for position, names in enumerate(details.groups or ()):
             for name in set(names):
                 batch["members"] += (start + position, self.groups[name])
@@ -70,10 +76,9 @@ class Candidates:
         batch = self._open.pop(equal)
         arrays: dict[str, Any] = {
             name: np.array(batch[name], np.float64 if name in _REALS else np.int32)
-            for name in ("requests", "providers", "members", "page", "sorted_page", *_REALS)
+            for name in (*_WHOLES, *_REALS)
+            if name not in _USUALLY or batch[name] != batch[_USUALLY[name]]
         }
-        if batch["merits"] == batch["relevance"]:
-            del arrays["merits"]
         self.files.append(self._folder / f"candidates-{len(self.files)}.npz")
         np.savez(self.files[-1], equal=equal, **arrays)
 
@@ -94,7 +99,7 @@ def entries(
     numbers, in order, and places of what was clicked.
     """
     with np.load(file) as stored:
-        batch = dict(stored)
+        batch = {name: stored[usual] for name, usual in _USUALLY.items()} | dict(stored)
     requests = batch["requests"].reshape(-1, len(_REQUEST)).astype(np.int64)
     number, day, profile, cap, count, size = np.ascontiguousarray(requests.T)
     starts, place_starts = _starts(count), _starts(size)
@@ -123,8 +128,8 @@ def entries(
         free = batch["page"] != PIN
         return deserved(
             batch["relevance"],
-            batch.get("merits", batch["relevance"]),
-            np.maximum(batch["providers"], 0).astype(np.int64),
+            batch["merits"],
+            np.where(batch["owners"] > 0, batch["owners"], _NOBODY).astype(np.int64),
             starts,
             weights[free],
             _starts(np.bincount(request[free], minlength=len(size))),

@@ -30,11 +30,11 @@ def html(found: Findings, source: str) -> str:
         + "".join(callout("Warning", f"{warning}.") for warning in found.warnings)
     )
     parts = [_profile(found, profile) for profile in found.profiles]
-    if found.providers:
-        parts.append(_providers(found))
     if found.groups:
         notes = {group.id: text.group_note(found, group) for group in found.groups}
         parts.append(f"<h2>Groups</h2>{_accounts(found, found.groups, 'group', notes)}")
+    if found.providers:
+        parts.append(_providers(found))
     return document(f"Audit of {source}", header, "".join(parts), _TERMS)
 
 
@@ -93,8 +93,9 @@ def _providers(found: Findings) -> str:
     days = table("figures", text.DAY_HEADINGS, text.day_rows(found)) if found.days else ""
     return (
         f'<h2>Providers</h2><div class="charts">{"".join(charts)}</div>'
+        + (days and f'<div class="pair">{days}</div>')
+        + "<h2>Statements</h2>"
         + _accounts(found, found.providers, "provider", {})
-        + (days and f'<h2>Misallocation by day</h2><div class="pair">{days}</div>')
     )
 
 

@@ -1,10 +1,7 @@
 """`stream-ranker audit`."""
 
 import math
-import re
-import time
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -14,7 +11,7 @@ from stream_ranker.errors import WorkerError
 from stream_ranker.settings import groups
 
 from . import fileio
-from .settings import Command, Settings, command
+from .settings import Command, Settings, command, moment
 from .table import print_table
 
 if TYPE_CHECKING:
@@ -22,38 +19,17 @@ if TYPE_CHECKING:
     from stream_ranker.audit.records import Entry, Scope
     from stream_ranker.audit.sources import Topic
 
-_UNITS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 _LATEST_MS = 86_400_000  # after --until, feedback is still read for this long
 _LISTED = 10  # accounts
 _PLACES = 30
-
-
-def _moment(_context: click.Context, _option: click.Parameter, value: str | None) -> int | None:
-    """Milliseconds since 1970."""
-    if value is None:
-        return None
-    try:
-        if ago := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([smhdw])", value.lower()):
-            seconds = time.time() - float(ago[1]) * _UNITS[ago[2]]
-        elif re.fullmatch(r"\d{10}|\d{13}", value):
-            seconds = int(value) / (1000 if len(value) == 13 else 1)
-        else:
-            moment = datetime.fromisoformat(value)
-            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except ValueError:
-        raise click.BadParameter(
-            f"{value!r} is not a time such as 2026-03-01, 2026-03-01T12:00+01:00, or 7d for "
-            "seven days ago"
-        ) from None
-    return max(round(seconds * 1000), 0)
 
 
 def records_of_period(function: Command) -> Command:
     """Adds the arguments `rankings`, `since` and `until`."""
     until = "The period's end, which is not part of it."
     since = "The period's start: a date or time (UTC unless it names a zone), or 7d for 7 days ago."
-    click.option("--until", metavar="TIME", callback=_moment, help=until)(function)
-    click.option("--since", metavar="TIME", callback=_moment, help=since)(function)
+    click.option("--until", metavar="TIME", type=moment, help=until)(function)
+    click.option("--since", metavar="TIME", type=moment, help=since)(function)
     return click.argument("rankings", type=click.File("rb"), required=False)(function)
 
 
@@ -90,8 +66,8 @@ def _share(_context: click.Context, _option: click.Parameter, value: float) -> f
 def audit(
     settings: Settings,
     rankings: BinaryIO | None,
-    since: int | None,
-    until: int | None,
+    since: float | None,
+    until: float | None,
     feedback: BinaryIO | None,
     action: str,
     provider: str | None,
@@ -142,12 +118,13 @@ def audit(
         click.echo(f"Wrote {click.format_filename(path)}", err=True)
 
 
-def scope_of(since: int | None, until: int | None, *more: Any) -> "Scope":
+def scope_of(since: float | None, until: float | None, *more: Any) -> "Scope":
     from stream_ranker.audit.records import Scope
 
     if since is not None and until is not None and since >= until:
         raise click.UsageError("--since must be earlier than --until.")
-    return Scope(since, until, *more)
+    since_ms, until_ms = (None if t is None else max(round(1000 * t), 0) for t in (since, until))
+    return Scope(since_ms, until_ms, *more)
 
 
 def _check_destination(flag: str, path: Path, inputs: list[Path]) -> None:

@@ -28,8 +28,8 @@ def explain(
     settings: Settings,
     impression_id: str,
     rankings: BinaryIO | None,
-    since: int | None,
-    until: int | None,
+    since: float | None,
+    until: float | None,
     as_json: bool,
 ) -> None:
     """Say why a page was in its order.

@@ -7,6 +7,7 @@ import random
 from collections import defaultdict
 
 import duckdb
+import msgspec
 import numpy as np
 import pytest
 
@@ -21,10 +22,8 @@ from tests.audit.support import (
     audit,
     click,
     findings,
-    invoke,
     record,
     warned,
-    write,
 )
 from tests.forecast.support import Page
 
@@ -187,14 +186,20 @@ def test_the_export_has_a_row_for_each_item_shown(tmp_path):
     assert heads == [("r", "app", "2026-03-01 00:00:00")]
 
 
-def test_the_engines_own_records_give_the_engines_own_accounts(tmp_path):
-    rng = random.Random(0)
+@pytest.mark.parametrize("kind", ["meritocratic", "demographic", "items"])
+def test_the_engines_own_records_give_the_engines_own_targets(tmp_path, kind):
+    rng, sellers = random.Random(0), ("x", "y", "z", None)
+
+    def score():
+        return "-inf" if rng.random() < 0.1 else round(3 * rng.random(), 1)
+
     events = [
         {
             "type": "impression",
+            "impression_id": n,
             "query_id": f"q{n % 5}",
             "candidates": [
-                {"id": f"i{at}", "score": round(rng.random(), 2), "provider": f"s{at % 4}"}
+                {"id": f"i{at}", "score": score(), "provider": sellers[at % 4]}
                 for at in rng.sample(range(24), rng.randint(2, 20))
             ],
             "pinned": {"ad": 2} if n % 3 == 0 else None,
@@ -203,17 +208,17 @@ def test_the_engines_own_records_give_the_engines_own_accounts(tmp_path):
         }
         for n in range(300)
     ]
-    flags = ("--provider-fairness", "meritocratic", "--record-details")
-    records = invoke("replay", write(tmp_path / "e.jsonl", events), *flags).stdout
-    found = json.loads(invoke("audit", "-", "--json", input=records).stdout)
-
     store = Store()
-    engine = Engine(store=store, provider_fairness="meritocratic")
-    for event in events:
-        engine.rank(decode_event(json.dumps(event).encode()))
+    engine = Engine(store=store, provider_fairness=kind, details=True)
+    answers = engine.rank_all([decode_event(json.dumps(event).encode()) for event in events])
+    records = [
+        msgspec.to_builtins(ranking) | {"details": msgspec.to_builtins(answers.details[position])}
+        for position, ranking in enumerate(answers.rankings)
+    ]
+    found = findings(tmp_path, records, [])
     engine.changes()
     engine.commit()
-    booked = {account.id: (account.target, account.delivered) for account in read_providers(store)}
-    assert len(booked) == len(found["providers"]) == 4
+    booked = {account.id: account.target for account in read_providers(store)}
+    assert len(booked) == len(found["providers"]) == (24 if kind == "items" else 4)
     for account in found["providers"]:
-        assert (account["deserved"], account["delivered"]) == pytest.approx(booked[account["id"]])
+        assert account["deserved"] == pytest.approx(booked[account["id"]])

@@ -65,7 +65,7 @@ def test_nothing_to_audit_names_the_cause(tmp_path, records, flags, cause):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--since", "last week"], "is not a time"),
+        (["--since", "last week"], "neither a time"),
         (["--since", "1d", "--until", "2d"], "earlier"),
         (["--sample", "nan"], "not a share"),
         (["--sample", "0"], "not a share"),
