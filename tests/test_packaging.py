@@ -54,7 +54,8 @@ def test_the_commands_need_no_extra(tmp_path):
     absent = [modules.get(n, n.replace("-", "_")) for n in names(DECLARED) - names(REQUIRED)]
     code = (
         f"import sys; sys.modules.update(dict.fromkeys({absent}))\n"
-        "import stream_ranker.client, stream_ranker.worker.service, stream_ranker.tools.load\n"
+        "import stream_ranker.client, stream_ranker.worker.service\n"
+        "import stream_ranker.cli.load_publisher\n"
         "from stream_ranker.cli import main\n"
         "main(['plan', 'examples/shop.csv'])"
     )
