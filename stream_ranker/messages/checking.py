@@ -133,6 +133,8 @@ class Checker:
         self.notices.append(Notice(Concern.WRONG_TYPE, text))
 
     def _value(self, field: str, value: Any, model: type, deletes: bool) -> Any:
+        if field in (*ITEM_SETS, "policy", "exclude") and value in ("null", "NULL", "Null"):
+            return None  # a JSON column's
         if field in ITEM_SETS:
             return self._items(field, collection(value), deletes)
         if field == "policy":
@@ -141,8 +143,8 @@ class Checker:
             return self._excluded(collection(value))
         if field != "deadline_ms":
             return _typed(field, value, model)
-        value = _convert(value, int)
-        if not 0 <= value < 2**63:
+        value = _convert(value, int | None)
+        if value is not None and not 0 <= value < 2**63:
             cause = f"deadline_ms must be from 0 to {2**63 - 1}, not {quoted(value)}"
             raise InvalidMessage(Reason.INVALID_FIELD, cause)
         return value
@@ -193,11 +195,11 @@ class Checker:
             with suppress(ValueError, OverflowError):  # most items need no look of their own
                 return msgspec.convert(given, list[DecodedItem], strict=False)
         if isinstance(given, dict):
-            entries = {str(key): _entry(entry) for key, entry in given.items()}
+            entries = {str(key): scalar(record(entry)) for key, entry in given.items()}
             self._limits.check_count(len(entries), field)
             items = {key: self._item(key, entry, deletes) for key, entry in entries.items()}
             return {key: item for key, item in items.items() if item is not _DELETED}
-        listed = [_entry(entry) for entry in given] if isinstance(given, list) else [None]
+        listed = [from_text(record(e)) for e in given] if isinstance(given, list) else [None]
         if not all(isinstance(entry, dict) for entry in listed):
             raise _WrongType(given)
         self._limits.check_count(len(listed), field)
@@ -264,10 +266,6 @@ _DELETED = Item()
 
 def _is_number(value: Any) -> bool:
     return type(scalar(value)) in (int, float)
-
-
-def _entry(value: Any) -> Any:
-    return scalar(from_text(record(value)))
 
 
 def _typed(field: str, value: Any, model: type) -> Any:

@@ -172,7 +172,10 @@ class Reader:
         if found is not None:
             return found, []
         checker = Checker(self._names, self.limits)
-        found = checker.message(document, decoder.model)
+        try:
+            found = checker.message(document, decoder.model)
+        except RecursionError:
+            raise InvalidMessage(Reason.INVALID_JSON, "the JSON is nested too deeply") from None
         if not checker.notices:
             decoder.learn(document)
         return found, checker.notices

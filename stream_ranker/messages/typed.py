@@ -100,6 +100,8 @@ class _Pass(Generic[M]):
             value = getattr(fields, field)
             if not value:
                 continue
+            if type(value) is dict and "map" in value:  # perhaps a branch of Avro's union
+                return None
             if type(value) is dict and data:
                 # Each key has a colon. If no colon is left over, no key was repeated.
                 spare = data.count(b":") - len(value) - len(values) + values.count(None)
