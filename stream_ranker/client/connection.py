@@ -98,11 +98,13 @@ class Connection:
         loop = asyncio.get_running_loop()
         woken = loop.create_future()
         call.wake = partial(_wake_from_thread, loop, woken)
+        # The calls of one turn of the loop then go out back to back, and so share Kafka's batches.
+        sending = loop.call_soon(self._send, call)
         timer = loop.call_later(seconds, _wake, woken)
         try:
-            self._send(call)
             await woken
         finally:
+            sending.cancel()
             timer.cancel()
             reply = call.reply or self._give_up(call)
         return reply

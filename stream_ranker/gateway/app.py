@@ -4,7 +4,7 @@ import asyncio
 import dataclasses
 import re
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
@@ -28,8 +28,6 @@ _TRACEPARENT = re.compile(rb"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}(-
 _TEXT = b"text/plain; charset=utf-8"
 _TOO_LARGE = "the body exceeds max_message_bytes ({})"
 _CLOSE = (b"connection", b"close")
-# Most waits end sooner, and watching for the caller to leave takes a task of its own.
-_UNWATCHED_SECONDS = 0.25
 
 
 class Response(NamedTuple):
@@ -54,6 +52,33 @@ class _Refused(Exception):
 
 class _Gone(Exception):
     """The caller has closed the connection."""
+
+
+class Caller:
+    """One connection, which the server puts in each request's state.
+
+    ASGI's own way to learn that a caller has left would take a second task for every request.
+    """
+
+    def __init__(self) -> None:
+        self._gone = False
+        self._waiting: asyncio.Task[Any] | None = None
+
+    def leave(self) -> None:
+        self._gone = True
+        if self._waiting:
+            self._waiting.cancel()
+
+    async def wait_for(self, work: Awaitable[T]) -> T:
+        self._waiting = asyncio.current_task()
+        try:
+            return await work
+        except asyncio.CancelledError:
+            if self._gone:
+                raise _Gone from None
+            raise
+        finally:
+            self._waiting = None
 
 
 class App:
@@ -122,7 +147,8 @@ class App:
         if self.keys and not self.keys.allow(headers.get(b"authorization", b"")):
             cause = "send a valid key, as 'Authorization: Bearer KEY'"
             raise _Refused(401, cause, (b"www-authenticate", b"Bearer"))
-        return await self._posts[path](await self._body(headers, receive), headers, receive)
+        body = await self._body(headers, receive)
+        return await self._posts[path](body, headers, scope["state"]["caller"])
 
     async def _body(self, headers: Headers, receive: Receive) -> bytes:
         most = self.backend.reader.limits.max_message_bytes
@@ -146,17 +172,14 @@ class App:
         finally:
             self._arriving_bytes -= size
 
-    async def _rank(self, body: bytes, headers: Headers, receive: Receive) -> Response:
+    async def _rank(self, body: bytes, headers: Headers, caller: Caller) -> Response:
         started = time.perf_counter()
         try:
             request = self.backend.read(body)
         except InvalidMessage as error:
             self._metrics.answers["invalid"].inc()
             return failure(400, str(error))
-        asking = self.backend.rank(request, _trace_of(headers))
-        if request.seconds > _UNWATCHED_SECONDS:
-            asking = _unless_gone(asking, receive)
-        answer = await asking
+        answer = await caller.wait_for(self.backend.rank(request, _trace_of(headers)))
         fields = msgspec.json.encode({name: getattr(answer, name) for name in _ANSWER_FIELDS})
         self._metrics.answers[answer.status].inc()
         if answer.status == "invalid":
@@ -164,12 +187,12 @@ class App:
         self._metrics.answer_seconds.observe(time.perf_counter() - started)
         return Response(200, fields)
 
-    async def _feedback(self, body: bytes, _headers: Headers, receive: Receive) -> Response:
+    async def _feedback(self, body: bytes, _headers: Headers, caller: Caller) -> Response:
         try:
             events = bodies.feedback_events(body, self.backend.reader)
         except InvalidMessage as error:
             return failure(400, str(error))
-        if cause := await _unless_gone(self.backend.feedback(events, len(body)), receive):
+        if cause := await caller.wait_for(self.backend.feedback(events, len(body))):
             return failure(503, cause, (b"retry-after", b"1"))
         return Response(202, msgspec.json.encode({"accepted": len(events)}))
 
@@ -187,25 +210,3 @@ def _trace_of(headers: Headers) -> list[tuple[str, bytes]]:
         return []
     names = (b"traceparent", b"tracestate")
     return [(name.decode(), headers[name]) for name in names if name in headers]
-
-
-async def _unless_gone(work: Coroutine[Any, Any, T], receive: Receive) -> T:
-    """The result of `work`, which is cancelled if the caller leaves. The body must be read."""
-    watchers = []
-
-    async def watch() -> None:
-        await receive()
-        patience.reschedule(0)
-
-    timer = asyncio.get_running_loop().call_later(
-        _UNWATCHED_SECONDS, lambda: watchers.append(asyncio.create_task(watch()))
-    )
-    try:
-        async with asyncio.timeout(None) as patience:
-            return await work
-    except TimeoutError:
-        raise _Gone from None
-    finally:
-        timer.cancel()
-        for watcher in watchers:
-            watcher.cancel()

@@ -23,7 +23,6 @@ from stream_ranker.messages import Reader, fields_of
 from stream_ranker.messages.feedback import Feedback
 from stream_ranker.messages.limits import Limits
 from stream_ranker.messages.policy import NO_RULES, Policy, Rulebook
-from stream_ranker.messages.types import Impression
 from stream_ranker.settings import Config
 
 from . import bodies, bounds
@@ -82,11 +81,10 @@ class Backend:
     async def rank(
         self, request: bodies.RankRequest, headers: Sequence[tuple[str, bytes]]
     ) -> Answer:
-        impression = request.impression
-        query_id, impression_id = str(impression.query_id), str(impression.impression_id)
+        query_id, impression_id = request.query_id, request.impression_id
         call = Call(query_id.encode(), request.value, headers)
-        reply = await self._ask(call, len(request.value), request.seconds)
-        return answer_of(call, reply, query_id, impression_id, lambda: self._fallback(impression))
+        reply = await self._ask(call, len(request.body), request.seconds)
+        return answer_of(call, reply, query_id, impression_id, lambda: self._fallback(request.body))
 
     async def feedback(self, events: list[Feedback], size: int) -> str | None:
         """Returns once Kafka has them all, or else with the cause."""
@@ -109,7 +107,8 @@ class Backend:
             self._in_flight -= 1
             self._held_bytes -= size
 
-    def _fallback(self, impression: Impression) -> list[str]:
+    def _fallback(self, body: bytes) -> list[str]:
+        impression, _ = self.reader.impression(body)
         own, rules = impression.policy, self._rules.book
         profile = rules.profiles.get(own.profile or "") if own else None
         policy = self._policy.overridden_by(rules.default).overridden_by(profile).overridden_by(own)

@@ -17,13 +17,16 @@ from stream_ranker.messages.types import Impression
 from . import bounds
 
 _read_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+_read_exactly = msgspec.json.Decoder(Impression).decode
 _CODEC = Codec()
 _SQUARE = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'{}[]"'))
 
 
 class RankRequest(NamedTuple):
-    impression: Impression  # it has both its ids
+    query_id: str
+    impression_id: str
+    body: bytes  # kept for a fallback, since it takes far less memory than its items
     value: bytes  # for the workers
     seconds: float
 
@@ -33,6 +36,7 @@ def rank_request(body: bytes, reader: Reader, seconds: float, *, rebuild: bool) 
     _check_nesting(body)
     fields = _fields(body)
     impression, _ = reader.impression(body)
+    _check_types(body)
     if "timeout_ms" in fields:
         seconds = _seconds(_parse(bytes(fields.pop("timeout_ms"))), seconds)
 
@@ -43,10 +47,14 @@ def rank_request(body: bytes, reader: Reader, seconds: float, *, rebuild: bool) 
         impression.deadline_ms = added["deadline_ms"] = deadline_ms(seconds)
     try:
         if rebuild or not TELLING_NAMES.isdisjoint(fields):  # an envelope takes no more fields
-            return RankRequest(impression, _CODEC.encode(msgspec.to_builtins(impression)), seconds)
-        return RankRequest(impression, msgspec.json.encode(fields | added), seconds)
+            value = _CODEC.encode(msgspec.to_builtins(impression))
+        else:
+            value = msgspec.json.encode(fields | added)
     except (ValueError, OverflowError) as error:
         raise InvalidMessage(Reason.INVALID_FIELD, f"the request cannot be sent: {error}") from None
+    return RankRequest(
+        str(impression.query_id), str(impression.impression_id), body, value, seconds
+    )
 
 
 def feedback_events(body: bytes, reader: Reader) -> list[Feedback]:
@@ -67,6 +75,16 @@ def _fields(body: bytes) -> dict[str, Raw]:
     if not isinstance(document, dict):
         raise InvalidMessage(Reason.INVALID_JSON, "the body must be one JSON object")
     return {name: Raw(json.dumps(value).encode()) for name, value in document.items()}
+
+
+def _check_types(body: bytes) -> None:
+    """Workers would take 0 for false or "5" for 5, but the OpenAPI document does not."""
+    try:
+        _read_exactly(body)
+    except msgspec.ValidationError as error:
+        raise InvalidMessage(Reason.INVALID_FIELD, str(error)) from None
+    except ValueError:
+        pass  # only the patient parser can read it, and has
 
 
 def _parse(text: bytes) -> Any:

@@ -81,7 +81,7 @@ def _schemas() -> Json:
     """The types' own schemas, with what is different over HTTP."""
     types = (Impression, Answer, Feedback, Failure, Receipt)
     _, schemas = msgspec.json.schema_components(types, ref_template=_SCHEMAS + "{name}")
-    an_id = {"anyOf": [{"type": "string", "minLength": 1}, {"type": "integer"}]}
+    an_id = {"type": ["string", "integer"], "minLength": 1}
 
     impression = schemas["Impression"]
     impression["required"] = ["query_id"]
@@ -97,9 +97,11 @@ def _schemas() -> Json:
     answer["properties"]["is_fallback"] = {"type": "boolean"}
     answer["required"] = list(answer["properties"])
 
-    for name in ("impression_id", "item"):
-        field = schemas["Feedback"]["properties"][name]
-        schemas["Feedback"]["properties"][name] = an_id | {"description": field["description"]}
+    feedback = schemas["Feedback"]["properties"]
+    for name in ("impression_id", "item", "action"):
+        feedback[name] |= {"type": ["string", "integer"], "minLength": 1}
+    feedback["action"]["type"].append("null")
+    feedback["simulated"]["type"] = ["boolean", "null"]
     for name, key in (("UbiEvent", "action_name"), ("MetarankEvent", "event")):
         schemas[name] = {"type": "object", "required": [key], "description": "As it is logged."}
     return schemas

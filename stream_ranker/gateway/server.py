@@ -14,6 +14,7 @@ from http import HTTPStatus
 from types import FrameType
 from typing import Any, ClassVar
 
+import httptools
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -21,7 +22,7 @@ from stream_ranker import log
 from stream_ranker.errors import SettingError, WorkerError
 
 from . import bounds
-from .app import App, failure
+from .app import App, Caller, failure
 from .metrics import Metrics
 
 _BACKLOG = 2_048
@@ -65,7 +66,9 @@ def serve(
             resource.RLIMIT_NOFILE, (max(soft, min(hard, 2 * bounds.CONNECTIONS)), hard)
         )
     app.backend.start()
-    gc.freeze()  # or each full collection would go through all that was imported
+    # Requests are freed by reference counts, so frequent sweeps of those in flight find nothing.
+    gc.freeze()
+    gc.set_threshold(50_000)
     try:
         _Server(configured(app, Protocol), app, drain_seconds, on_ready).run([listener])
     finally:
@@ -137,13 +140,20 @@ class _BoundedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.app_state = {"caller": Caller()}
         self.due = time.monotonic() + bounds.TRANSFER_SECONDS
         if len(self.connections) > bounds.CONNECTIONS:
             self._refuse(503, f"the gateway has {bounds.CONNECTIONS} connections already")
 
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self.app_state["caller"].leave()
+
     def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
         self._unparsed_bytes += len(data)
-        super().data_received(data)
+        while data and not self.transport.is_closing():
+            data = self._parse(data)
         if self._unparsed_bytes > bounds.HEAD_BYTES:
             self._refuse(400, _LONG_HEAD)
         elif len(self.pipeline) > bounds.PIPELINED:
@@ -159,16 +169,18 @@ class _BoundedProtocol(HttpToolsProtocol):
         if size > bounds.HEAD_BYTES:
             self._refuse(400, _LONG_HEAD)
             raise ValueError  # stops the parser
-        super().on_headers_complete()
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
         self._unparsed_bytes = 0
         super().on_body(body)
 
     def on_message_complete(self) -> None:
-        super().on_message_complete()
-        self._arriving = False
-        self._rest()
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
+            self._arriving = False
+            self._rest()
 
     def pause_writing(self) -> None:
         super().pause_writing()
@@ -183,13 +195,30 @@ class _BoundedProtocol(HttpToolsProtocol):
         """uvicorn closes an idle connection itself, but only once its output has been taken."""
         self.due = time.monotonic() + bounds.LONGEST_WAIT_SECONDS + bounds.IDLE_SECONDS
 
-    def send_400_response(self, msg: str) -> None:
-        self._refuse(400, "the request is not valid HTTP/1.1")
-
     def expire(self) -> None:
         if self._arriving:
             self._refuse(408, f"the request took over {bounds.TRANSFER_SECONDS:g} s to arrive")
         self.transport.abort()
+
+    def _parse(self, data: bytes) -> bytes:
+        """Returns what must be parsed again.
+
+        Java's client offers HTTP/2 with an Upgrade header, after which the parser skips the body.
+        So such a request is read once more, without its offer.
+        """
+        try:
+            self.parser.feed_data(data)
+            return b""
+        except httptools.HttpParserUpgrade as upgrade:
+            kept = [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
+            if len(kept) < len(self.headers):
+                start = b"%s %s HTTP/1.1" % (self.parser.get_method(), self.url)
+                self.parser = httptools.HttpRequestParser(self)
+                return b"\r\n".join([start, *kept, b"", data[upgrade.args[0] :]])
+        except httptools.HttpParserError:
+            pass
+        self._refuse(400, "the request is not valid HTTP/1.1")
+        return b""
 
     def _refuse(self, code: int, cause: str) -> None:
         if self.transport.is_closing():

@@ -75,7 +75,11 @@ def _read_event(event: Any, limits: Limits, fields: Mapping[str, str]) -> list[F
     if event.get(names[2]) is None:
         event = event | {names[2]: "click"}
     impression_id, item, action = (_text(event.get(name), name, limits) for name in names)
-    return [Feedback(impression_id, item, action, event.get("simulated") is True)]
+    simulated = event.get("simulated")
+    if not isinstance(simulated, bool | None):
+        cause = f"simulated must be true or false, not {quoted(simulated)}"
+        raise InvalidMessage(Reason.INVALID_FIELD, cause)
+    return [Feedback(impression_id, item, action, bool(simulated))]
 
 
 def _ubi_object(event: dict[str, Any]) -> Any:

@@ -91,6 +91,41 @@ def test_the_request_fields_reach_the_worker(served):
     assert (control.status, control.ranking, control.is_fallback) == ("holdout", [*SCORES], False)
 
 
+def test_an_answer_has_its_warning_and_the_version_of_the_rules(stack, tmp_path):
+    prepare(stack).start()
+    rules = tmp_path / "rules.toml"
+    rules.write_text("[profiles.app]\ndepth = 2\n[minimum_shares]\nnew = 0.1\n")
+    offers = [
+        {"id": item, "score": 1, "provider": p, "groups": ["new"]} for item, p in ("ax", "bx", "cy")
+    ]
+    with client(stack) as ranker:
+        first = ranker.rank("q", candidates=offers, policy={"profile": "app"})
+        assert first.rules_version is None and "app" in first.warning
+        assert stack.run("rules", "apply", rules).returncode == 0
+        wait_for(lambda: ranker.rank("q", candidates=offers).rules_version == 1, "the rules")
+        policy = {"profile": "app", "max_per_provider": 1, "min_page_ndcg": 0.9}
+        answer = ranker.rank("q", candidates=offers, policy=policy)
+    assert (answer.status, answer.warning) == ("ranked", None)
+    assert len(answer.ranking) == 2 and "c" in answer.ranking
+
+
+def test_feedback_reaches_its_topic(served):
+    async def order():
+        async with client(served, kind=AsyncRanker, feedback_topic=topic) as ranker:
+            return await ranker.feedback("r-1", "a", "order")
+
+    served.topics.append(topic := f"{served.group}-feedback")
+    with client(served, feedback_topic=topic) as ranker:
+        assert ranker.feedback("r-0", "a", timeout=0.2) is False
+    served.create_topic(topic)
+    with client(served, feedback_topic=topic) as ranker:
+        assert ranker.feedback("r-1", 7) is asyncio.run(order()) is True
+    assert [event for event in served.read_json(topic) if event["impression_id"] == "r-1"] == [
+        {"impression_id": "r-1", "item": "7", "action": "click"},
+        {"impression_id": "r-1", "item": "a", "action": "order"},
+    ]
+
+
 def test_duplicates_strangers_and_late_replies_are_ignored(stack):
     def reply(request, *values):
         headers = request.headers()
