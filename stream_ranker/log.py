@@ -1,4 +1,4 @@
-"""Logs: one JSON object a line on standard error, and nothing per event."""
+"""Logs: one JSON object a line on standard error, and nothing per event unless debugging."""
 
 import json
 import logging
@@ -24,6 +24,14 @@ def configure(level: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     _logger.setLevel(level.upper())
+
+
+def is_debugging() -> bool:
+    return _logger.isEnabledFor(logging.DEBUG)
+
+
+def debug(message: str, **fields: object) -> None:
+    _logger.debug(message, extra={"fields": fields})
 
 
 def info(message: str, **fields: object) -> None:

@@ -19,8 +19,7 @@ def run(settings: Settings) -> None:
     Consumes relevance and impressions, and emits one ranking per impression, exactly once.
     Missing topics are created. SIGTERM commits the work in hand and exits with 0.
     """
-    # A container's first process ignores a signal that has no handler, and imports take a while.
-    _on_stop(lambda: os._exit(0))
+    _on_stop(lambda: os._exit(0))  # imports take a while, and nothing is in hand yet
     from stream_ranker.worker.service import Service
 
     config, policy, limits = settings.config(), settings.policy(), settings.limits()

@@ -46,6 +46,11 @@ class FairnessWatch:
             served[query_id] = served.get(query_id, 0) + count
         self._debt.update(activity.debt)
 
+    def forget(self, query_id: str) -> None:
+        for table in (self._served, self._debt, self._candidates):
+            table.pop(query_id, None)
+        self.refresh()
+
     def sweep(self, now: float) -> None:
         """Observe and name queries, if it is time. Ledgers are read as they are in memory."""
         if now - self._swept_at >= SWEEP_SECONDS:

@@ -2,9 +2,9 @@
 
 from stream_ranker import log
 from stream_ranker.engine import Standing
-from stream_ranker.forecast.gain import WIDESPREAD, is_low
 
 REPEAT_SECONDS = 600.0
+LEAST_KEPT, WIDESPREAD = 0.5, 0.25  # of the gain, and of the queries
 WINDOW = 500  # observations
 EVIDENCE = 20  # impressions: a few pages may be poor under a sound policy
 
@@ -12,6 +12,10 @@ _CURE = (
     "if scores lie close together, set --score-transform minmax (reverse where lower is better); "
     "or set --depth to your page size, or raise --min-ndcg. `stream-ranker plan` tries each"
 )
+
+
+def is_low(kept: float | None) -> bool:
+    return kept is not None and kept < LEAST_KEPT - 1e-6
 
 
 class GainWatch:

@@ -19,6 +19,7 @@ from prometheus_client.registry import Collector
 
 from stream_ranker import __version__
 from stream_ranker.engine import Activity, Reason, Standing
+from stream_ranker.messages import Concern
 
 from .bulk import BulkHistogram
 from .providers import ProviderWatch
@@ -43,6 +44,7 @@ class Tally:
     invalid: int = 0  # refused impressions that asked for a reply
     rerouted: int = 0
     dead_letters: collections.Counter[str] = field(default_factory=collections.Counter)
+    warnings: collections.Counter[str] = field(default_factory=collections.Counter)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,11 +53,13 @@ class Snapshot:
 
     ready: bool = False
     stalled: bool = False
+    overloaded: bool = False
     queries: int = 0
     assigned: int = 0
     restoring: int = 0
     plan_cache_bytes: int = 0
     state_bytes: int = 0
+    state_format: int = 0
     lag: Mapping[tuple[str, int], int] = field(default_factory=dict)
     watched: Mapping[str, Standing] = field(default_factory=dict)
 
@@ -83,6 +87,10 @@ class Metrics(Collector):
             result=("applied", "unchanged", "stale", "deleted"),
         )
         self.dead_letters = counter("dead_letters", "Records refused.", reason=Reason)
+        self.warnings = counter("warnings", "Messages taken with a warning.", reason=Concern)
+        self.throttled_seconds = counter(
+            "throttled_seconds", "Delay that brokers imposed on this worker's writes, for a quota."
+        )
         self.rerouted = counter("rerouted", "Records forwarded to their query's partition.")
         self.transactions = counter(
             "transactions", "Kafka transactions.", result=("committed", "aborted")
@@ -165,6 +173,8 @@ class Metrics(Collector):
         self.rerouted.inc(tally.rerouted)
         for reason, count in tally.dead_letters.items():
             self.dead_letters.labels(reason).inc(count)
+        for reason, count in tally.warnings.items():
+            self.warnings.labels(reason).inc(count)
 
     def count_activity(self, activity: Activity) -> None:
         """Count what one engine has committed."""
@@ -190,11 +200,13 @@ class Metrics(Collector):
         for name, documentation, value in (
             ("ready", "1 while /readyz passes.", now.ready),
             ("stalled", "1 while work waits and nothing is committed.", now.stalled),
+            ("overloaded", "1 while all but the youngest requests expire.", now.overloaded),
             ("queries", "Queries held by this worker.", now.queries),
             ("assigned_partitions", "Partitions owned, restoring ones too.", now.assigned),
             ("restoring_partitions", "Partitions whose state is being read.", now.restoring),
             ("plan_cache_bytes", "Memory reserved for cached plans.", now.plan_cache_bytes),
-            ("state_bytes", "Memory taken by stored relevance and ledgers.", now.state_bytes),
+            ("state_bytes", "Memory of relevance, ledgers and provider tables.", now.state_bytes),
+            ("state_format", "The state format that this worker writes.", now.state_format),
         ):
             yield GaugeMetricFamily(PREFIX + name, documentation, value)
 

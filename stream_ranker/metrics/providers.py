@@ -16,6 +16,7 @@ WANTED = 50  # half of them the shortest, and the others the largest
 NAMED = 100  # with those that were wanted before, so that series do not flicker
 HOLD_SECONDS = 600.0  # since it was last wanted, before a name gives way to another
 TRACKED = 250_000
+_SLOT_BYTES = 160  # an id, its number and their entries in a list and a dictionary
 
 # No provider has the empty id. The items that name none have it, and so count among the rest.
 REST = ""
@@ -41,6 +42,20 @@ class ProviderWatch(Collector):
         self._lock = threading.Lock()  # for what follows, which the scraper's thread reads
         self._totals: dict[str, NDArray[np.float64]] = {}
         self._target = self._shortfall = 0.0
+
+    @property
+    def memory_bytes(self) -> int:
+        return _SLOT_BYTES * (len(self._ids) - 1) + 2 * self._recent.nbytes
+
+    def forget(self, provider: str) -> None:
+        """Its name goes, and its figures join the rest."""
+        if not (slot := self._slots.get(provider)):
+            return
+        self._pending[:, 0] += self._pending[:, slot]
+        self._wanted_at.pop(provider, None)
+        with self._lock:
+            self._totals = {name: sums for name, sums in self._totals.items() if name != provider}
+        self._keep(np.arange(len(self._ids)) != slot)
 
     def note(self, activity: ProviderActivity) -> None:
         slots = self._slots_of(activity.ids)
@@ -70,7 +85,7 @@ class ProviderWatch(Collector):
             self._totals = totals
             self._target, self._shortfall = self._dropped + np.array([target.sum(), short.sum()])
         if len(self._ids) > TRACKED:
-            self._drop_smallest(target, short)
+            self._drop_smallest(target)
 
     def collect(self) -> Iterator[Metric]:
         with self._lock:
@@ -105,12 +120,16 @@ class ProviderWatch(Collector):
                 del named[oldest]
             named[name] = now
 
-    def _drop_smallest(self, target: NDArray[np.float64], short: NDArray[np.float64]) -> None:
-        """Their shortfall stays in the gauges, where no later surplus can make up for it."""
+    def _drop_smallest(self, target: NDArray[np.float64]) -> None:
         kept = np.zeros(len(target), np.bool_)
         kept[_greatest(target, TRACKED * 3 // 4)] = True
         kept[[self._slots[name] for name in (REST, *self._wanted_at)]] = True
-        self._dropped += np.array([target[~kept].sum(), short[~kept].sum()])
+        self._keep(kept)
+
+    def _keep(self, kept: NDArray[np.bool_]) -> None:
+        """The others' shortfall stays in the gauges, where no later surplus can make up for it."""
+        target, delivered = self._recent[:, np.flatnonzero(~kept)]
+        self._dropped += np.array([target.sum(), np.maximum(target - delivered, 0.0).sum()])
         slots = np.flatnonzero(kept)
         self._ids = [self._ids[slot] for slot in slots.tolist()]
         self._slots = {name: slot for slot, name in enumerate(self._ids)}

@@ -14,14 +14,17 @@ from stream_ranker.kafka import permissions, properties, topics
 from stream_ranker.kafka.admin import Admin
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import Denied, error_of
+from stream_ranker.messages import Reader, Schemas, Writer, connect, fields_of
+from stream_ranker.messages.policy import NO_RULES, Rulebook
 from stream_ranker.metrics import Metrics, serve
 from stream_ranker.settings import Config
 
-from .formats import Formats
-from .loop import Loop
+from .loop import Loop, Shared
 from .observe.health import Health, Stopped
 from .observe.monitor import note_reachable, note_unreachable
 from .observe.stall import Stalled
+from .state.control import ControlFeed
+from .state.market import MarketFeed
 
 _CLOSE_SECONDS = 5.0
 
@@ -30,16 +33,31 @@ class Service:
     """`layout` stands in for the topic checks on a broker that has no admin API."""
 
     def __init__(
-        self, config: Config, policy: Policy, limits: Limits, layout: topics.Layout | None = None
+        self,
+        config: Config,
+        policy: Policy,
+        limits: Limits,
+        layout: topics.Layout | None = None,
+        rules: Rulebook = NO_RULES,
     ) -> None:
         self.health = Health(config.stuck_seconds)
         self.metrics = Metrics(config.inputs)
-        self._config, self._policy, self._layout = config, policy, layout
+        self._config, self._layout = config, layout
         self._clients = Clients(config)
         self._clients.rehearse(Consumer, properties.member(config))
         self._clients.rehearse(Producer, properties.transactional(config, config.instance_id))
-        self._formats = Formats(config, limits, self.metrics)
-        self.health.registry = self._formats.why_waiting
+        reader, writer = self._open_formats(limits)
+        control = ControlFeed(self._clients, policy, limits, self.metrics.registry, rules)
+        self._shared = Shared(
+            self._clients,
+            policy,
+            reader,
+            writer,
+            self.metrics,
+            self.health,
+            control,
+            MarketFeed(self._clients, control, self.metrics.registry),
+        )
         probes = {"/healthz": self.health.why_not_alive, "/readyz": self.health.why_not_ready}
         host, port = config.metrics_host, config.metrics_port
         try:
@@ -82,23 +100,53 @@ class Service:
         except Stopped:
             log.warning("Kafka did not answer before the stop; nothing uncommitted is visible")
         finally:
+            self._shared.market.close()
+            self._shared.control.close()
             self._server.shutdown()
             self._server.server_close()
         log.info("stopped")
 
+    def _open_formats(self, limits: Limits) -> tuple[Reader, Writer]:
+        """Neither ever waits for the registry. Raises SettingError."""
+        config, fields = self._config, fields_of(self._config.field)
+
+        def count(result: str) -> None:
+            self.metrics.registry_requests.labels(result).inc()
+
+        registry = schemas = None
+        if config.schema_registry_url:
+            registry = connect(config.schema_registry_url, config.schema_registry, fields)
+            schemas = Schemas(registry, count)
+        writer = Writer(
+            config.rankings_format,
+            registry,
+            f"{config.rankings_topic}-value",
+            register=config.register_schemas,
+            details=config.record_details,
+            count=count,
+        )
+        if schemas:
+            self.health.registry = lambda: writer.why_waiting() or schemas.why_waiting()
+            self.metrics.registry_waiting.set_function(lambda: bool(self.health.registry()))
+        return Reader(limits, fields, config.strict_fields, schemas), writer
+
     def _run_loop(self, admin: Admin) -> None:
-        while not self._formats.can_encode.wait(0.2):
+        def read_layout() -> topics.Layout:
+            return self._layout or self._await_topics(admin)
+
+        shared = self._shared
+        while not shared.writer.ready.wait(0.2):
             if self.health.stopping:
                 return
-        loop = Loop(
-            self._clients,
-            admin,
-            lambda: self._layout or self._await_topics(admin),
-            self._policy,
-            self._formats,
-            self.metrics,
-            self.health,
-        )
+        layout = read_layout()
+        shared.control.start(admin)
+        shared.market.start(admin)
+        while not shared.control.wait(0.2):
+            self.health.waiting_for = "reading the rules"
+            self.health.beat()
+            if self.health.stopping:
+                return
+        loop = Loop(shared, admin, layout, read_layout)
         try:
             loop.run()
         finally:

@@ -32,6 +32,7 @@ class Stack:
         self.topics = [f"{self.group}-{name}" for name in names]
         self.impressions, self.relevance, self.rankings = self.topics[:3]
         self.dead_letters, self.state, self.reroute = self.topics[3:]
+        self.control, self.market = f"{self.group}-control", f"{self.group}-market"
         self.admin = AdminClient(self.config)
         self.workers = []
         self._producer = None
@@ -43,7 +44,8 @@ class Stack:
         for worker in self.workers:
             worker.kill()
             print(f"--- {worker.log_path.name}\n{worker.log()[-6000:]}")  # Shown on failure.
-        for future in self.admin.delete_topics(self.topics, request_timeout=5).values():
+        topics = list({*self.topics, self.control, self.market})
+        for future in self.admin.delete_topics(topics, request_timeout=5).values():
             future.exception()
         if "observer" in vars(self):
             self.observer.close()

@@ -149,7 +149,7 @@ def shrink_lanes(traps):
     from stream_ranker.worker.input import intake
 
     def pause(self, lanes, real=intake.Intake.pause):
-        if any(lane.records for lane in lanes):
+        if any(lane.waiting for lane in lanes):
             (traps.folder / "paused").write_text("yes")
         real(self, lanes)
 

@@ -29,7 +29,7 @@ class Rig:
 
     def request(self, jobs):
         for job in jobs:
-            job.lanes, job.done = [self.lane], True
+            job.lanes, job.done = [self.lane] * 3, True
 
     def acquire(self):
         self.assignment.acquire({0})

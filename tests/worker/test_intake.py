@@ -2,11 +2,10 @@
 
 from types import SimpleNamespace
 
-from stream_ranker.engine import Limits
-from stream_ranker.worker.decoder import Decoder
 from stream_ranker.worker.input import intake
+from stream_ranker.worker.input.ends import Gaps
+from stream_ranker.worker.input.envelope import open_all
 from stream_ranker.worker.input.lane import Lane
-from stream_ranker.worker.input.update_feed import UpdateFeed
 
 VALUE = bytes(10_000)
 
@@ -23,6 +22,9 @@ class Record:
 
     def value(self):
         return VALUE
+
+    def timestamp(self):
+        return 1, 1
 
     def key(self):
         return None
@@ -59,25 +61,22 @@ class OneAtATime:
 
 
 def test_lanes_that_fill_one_after_another_share_one_bound():
-    lanes = [Lane(("impressions", n), "impression", 0, 0, Decoder(Limits())) for n in range(24)]
-    partitions = [SimpleNamespace(inbox=SimpleNamespace(lanes=[lane])) for lane in lanes]
-    updates = UpdateFeed(SimpleNamespace(consume=lambda count, timeout: []))
-    source = intake.Intake(OneAtATime(), updates, SimpleNamespace(rebalanced=False), None, None)
+    lanes = [Lane(("impressions", n), "impression", 0, 0, None) for n in range(24)]
+    updates = SimpleNamespace(consume=lambda count, timeout: [])
+    source = intake.Intake(OneAtATime(), updates, Gaps(None, None), lambda: False)
     for _ in range(200):
-        source.fetch(partitions, 0)
-    assert all(lane.full and lane.records for lane in lanes)
-    held = sum(len(lane.records) for lane in lanes) * len(VALUE)
+        source.fetch(lanes, 0)
+    assert all(lane.full and lane.waiting for lane in lanes)
+    held = sum(len(lane.waiting) for lane in lanes) * len(VALUE)
     assert held <= 2 * intake.WAITING_BYTES + 2 * len(lanes) * intake.CHUNK_BYTES
 
 
 def test_a_lane_weighs_what_still_waits_of_many_small_fetches():
-    lane = Lane(("impressions", 0), "impression", 0, 0, Decoder(Limits()))
+    lane = Lane(("impressions", 0), "impression", 0, 0, None)
     for offset in range(100):
-        lane.records.append(Record(0, offset))
-        lane.position = offset + 1
-        lane.weight()
-    each = lane.weight() / 100
+        lane.append(open_all([Record(0, offset)], lane.kind, 0.0))
+    each = lane.weight / 100
     assert len(VALUE) < each < 1.1 * len(VALUE)
     for left in reversed(range(100)):
-        lane.records.popleft()
-        assert lane.weight() == left * each
+        lane.drop(1)
+        assert lane.weight == left * each

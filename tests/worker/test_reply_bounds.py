@@ -7,8 +7,9 @@ import pytest
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.metrics import Metrics
 from stream_ranker.settings import Config
+from stream_ranker.worker.input.envelope import Envelope
 from stream_ranker.worker.process import replies
-from stream_ranker.worker.process.replies import Address, Replies
+from stream_ranker.worker.process.replies import Replies
 from tests.support import free_port
 
 MEGABYTE = bytes(1 << 20)
@@ -21,7 +22,9 @@ class Rig:
         self.replies = Replies(Clients(config), self.metrics)
 
     def send(self, topic, value=b"{}"):
-        self.replies.send(Address(topic, None), value, b"query", [], int(time.time() * 1000))
+        headers = [("kafka_replyTopic", topic.encode())]
+        request = Envelope("impression", 0, int(time.time() * 1000), None, None, 0.0, headers)
+        return self.replies.send(request, b"query", value, [])
 
     def count(self, result):
         name = "stream_ranker_replies_total"
@@ -54,3 +57,14 @@ def test_only_listed_topics_are_allowed(patterns):
     for topic in ("replies-10", "my-replies", "Replies", "rankings", ""):
         rig.send(topic)
     assert rig.count("not_allowed") == 5
+
+
+def test_the_groups_own_reply_topic_needs_no_setting_and_costs_nothing_until_it_is_used():
+    rig = Rig(())
+    assert not rig.send("elsewhere") and not rig.replies.in_use
+    assert rig.send(Config().replies_topic) and rig.replies.in_use
+
+
+def test_no_pattern_lets_a_caller_write_to_the_rules_or_the_market():
+    rig = Rig(("*",))
+    assert not rig.send(Config().control_topic) and not rig.send(Config().market_topic)

@@ -17,7 +17,7 @@ from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.session import Session
 from stream_ranker.settings import Config
 from stream_ranker.worker.commit.producer import Aborted, Transactions
-from stream_ranker.worker.input.routing import headers_of
+from stream_ranker.worker.input.envelope import headers_of
 from stream_ranker.worker.observe.health import Health
 from stream_ranker.worker.state.reader import Reading, StateReader
 

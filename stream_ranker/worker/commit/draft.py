@@ -6,14 +6,13 @@ from typing import Any
 from confluent_kafka import TopicPartition
 
 from stream_ranker.engine import Checkpoint
+from stream_ranker.kafka.erasures import Erasure
 from stream_ranker.metrics import Tally
+from stream_ranker.worker.input.envelope import Headers, size_of
 from stream_ranker.worker.input.lane import Lane
-from stream_ranker.worker.input.routing import Headers, size_of
 from stream_ranker.worker.state.partition import Partition
 
 from .producer import Outgoing, Transactions
-
-_MAX_BYTES = 24 << 20
 
 
 class Draft:
@@ -22,22 +21,21 @@ class Draft:
     def __init__(self, output: Transactions) -> None:
         self.room, self.layout = output.room, output.layout
         self.records: list[Outgoing] = []
-        self.partitions: set[Partition] = set()  # whose engines it may have changed
+        self.partitions: dict[Partition, int] = {}  # what each engine it changed has to write
         self.tally = Tally()
         self.replied = 0  # rankings whose callers do not wait for the commit
+        self.erasures: list[Erasure] = []
         self.forwards_updates = False
+        self.closed = False  # it is to be committed as it is
+        self.size = 0  # the bytes of its records and its state
         self.worked = 0.0  # seconds spent on records in their turn
         self.checkpoints: dict[Partition, Checkpoint] = {}
         self.offsets: dict[Lane, int] = {}
         self.state_ends: dict[int, int] = {}
         self.commit_seconds = self.committed_at = 0.0
         self._output = output
-        self._bytes = 0
+        self.note = ""
         self._membership: object = None
-
-    @property
-    def full(self) -> bool:
-        return self._bytes >= _MAX_BYTES
 
     @property
     def awaited(self) -> bool:
@@ -45,21 +43,24 @@ class Draft:
         return len(self.records) > self.replied
 
     def send(
-        self,
-        topic: str,
-        value: bytes | None,
-        key: bytes | None,
-        partition: int,
-        headers: Headers,
+        self, topic: str, value: bytes | None, key: bytes | None, partition: int, headers: Headers
     ) -> None:
         self.records.append((topic, value, key, partition, headers))
-        self._bytes += size_of(headers, value) if headers or not value else len(value)
+        self.size += size_of(headers, key, value)
 
-    def seal(self, lanes: list[Lane], membership: object) -> None:
+    def touch(self, partition: Partition) -> None:
+        """The partition's engine may have changed."""
+        unwritten = partition.engine.unwritten_bytes
+        self.size += unwritten - self.partitions.get(partition, 0)
+        self.partitions[partition] = unwritten
+
+    def seal(self, lanes: list[Lane], membership: object, note: str) -> None:
         """Fix the state, the offsets and the group's generation as they are now."""
-        self.checkpoints = {partition: partition.engine.seal() for partition in self.partitions}
+        for partition, expected in self.partitions.items():
+            self.checkpoints[partition] = sealed = partition.engine.seal()
+            self.size += sum([len(k) + len(v or b"") for k, v in sealed.changes]) - expected
         self.offsets = {lane: lane.next_offset for lane in lanes}
-        self._membership = membership
+        self._membership, self.note = membership, note
 
     def commit(self, state_topic: str) -> None:
         """Raises Aborted."""
@@ -71,8 +72,10 @@ class Draft:
                 number, (last_key, last_value) = partition.number, changes[-1]
                 output.send_all((state_topic, v, key, number, None) for key, v in changes[:-1])
                 output.send(state_topic, last_value, last_key, number, None, self._on_last_state)
-        stamp = self.layout.stamp
-        offsets = [TopicPartition(*lane.place, at, stamp) for lane, at in self.offsets.items()]
+        offsets = [
+            TopicPartition(*lane.place, at, (lane.kind is None and self.note) or self.layout.stamp)
+            for lane, at in self.offsets.items()
+        ]
         output.commit(offsets, self._membership)
         self.commit_seconds, self.committed_at = time.monotonic() - started, time.time()
 

@@ -42,6 +42,7 @@ class Pipeline:
         self._proof, self._on_commit = proof, on_commit
         self._state_topic = config.state_topic
         self.pace = Pace(config.commit_interval_ms / 1000)
+        self.note = ""  # for the other workers, beside the offsets of the reroute topic
         self._in_flight: Draft | None = None
         self._outcome: Future[None] = Future()
         self._failure: Exception | None = None
@@ -55,6 +56,11 @@ class Pipeline:
         """Whether updates have been forwarded that the brokers do not show yet."""
         return any(draft and draft.forwards_updates for draft in (self._in_flight, self.draft))
 
+    def has_room(self, hurried: bool = False) -> bool:
+        """Whether the draft may take more. `hurried` asks for an impression with a deadline."""
+        outage = hurried and self.committing and not self._output.throttled
+        return self.pace.has_room(self.draft, hurried, may_wait=outage)
+
     def collect(self, timeout: float = 0) -> None:
         """Take in the commit in flight, if it is over in time. Raises what it failed with."""
         if self._failure:
@@ -64,13 +70,17 @@ class Pipeline:
         elif self._outcome.done() or (timeout and wait([self._outcome], timeout).done):
             self._outcome.result()
             self._in_flight = None
-            self.pace.note_commit()
+            self.pace.note_commit(draft)
             for lane, offset in draft.offsets.items():
-                lane.committed = offset
+                lane.committed, lane.note = offset, draft.note
+                for past in [at for at in lane.suspects if at < offset]:
+                    del lane.suspects[past]
             for partition in draft.checkpoints:
                 ends = draft.state_ends
                 partition.state_offset = ends.get(partition.number, partition.state_offset)
-            for partition in self._assignment.active():  # a commit proves that it owns them all
+            for (
+                partition
+            ) in self._assignment.active.values():  # a commit proves that it owns them all
                 partition.current_at = draft.committed_at - draft.commit_seconds
             self._on_commit(draft)
 
@@ -82,10 +92,10 @@ class Pipeline:
     def finish(self, still_owner: bool = True) -> None:
         """Leave nothing uncommitted. It may run inside a poll, so `collect` raises its failure."""
         try:
-            self._await_commit()
+            self.await_commit()
             if still_owner:
                 self._start_commit()
-                self._await_commit()
+                self.await_commit()
             elif self._lanes_to_commit():
                 raise Aborted(KafkaError(KafkaError._ASSIGNMENT_LOST))
             self.draft = Draft(self._output)
@@ -95,7 +105,7 @@ class Pipeline:
     def undo(self) -> None:
         """After a failure: put memory back as it was before both drafts."""
         unwritten = self._in_flight.checkpoints if self._in_flight else {}
-        for partition in self._assignment.active():
+        for partition in self._assignment.active.values():
             partition.engine.rollback(*([unwritten[partition]] if partition in unwritten else []))
         if self._in_flight:
             self.pace.note_failure()
@@ -106,10 +116,9 @@ class Pipeline:
         """Whether a backlog is still being fetched, and the draft holds up none of it."""
         if self.draft.forwards_updates or not self.draft.awaited:
             return False
-        lanes = (lane for partition in self._assignment.active() for lane in partition.inbox.lanes)
-        return any(lane.will_fetch(lane.backlog_end) for lane in lanes)
+        return any(lane.will_fetch(lane.backlog_end) for lane in self._assignment.lanes)
 
-    def _await_commit(self) -> None:
+    def await_commit(self) -> None:
         self.collect()
         while self.committing:
             self._health.beat()
@@ -119,13 +128,14 @@ class Pipeline:
         draft, self.draft = self.draft, Draft(self._output)
         self.pace.note_new_draft()
         # Offsets alone are committed too, or a trailing marker would look like lag for ever.
-        if not (lanes := self._lanes_to_commit()):
-            return
-        draft.partitions.update(p for p in self._assignment.active() if p.engine.has_changes)
-        draft.seal(lanes, self._proof())
-        self._in_flight, self._outcome = draft, Future()
-        work = (draft, self._outcome)
-        threading.Thread(target=self._commit, args=work, name="commit", daemon=True).start()
+        if lanes := self._lanes_to_commit():
+            for partition in self._assignment.active.values():
+                if partition.engine.has_changes:
+                    draft.touch(partition)
+            draft.seal(lanes, self._proof(), self.note)
+            self._in_flight, self._outcome = draft, Future()
+            work = (draft, self._outcome)
+            threading.Thread(target=self._commit, args=work, name="commit", daemon=True).start()
 
     def _commit(self, draft: Draft, outcome: Future[None]) -> None:
         try:
@@ -139,8 +149,10 @@ class Pipeline:
     def _lanes_to_commit(self) -> list[Lane]:
         """State also changes with no input, by forgetting. Only offsets fence a dropped worker."""
         lanes = []
-        for partition in self._assignment.active():
-            own = partition.inbox.lanes
+        for partition in self._assignment.active.values():
+            own = partition.lanes
             moved = [lane for lane in own if lane.next_offset != lane.committed]
             lanes += moved or (own if partition.engine.has_changes else [])
+            if partition.inbox.reroute.note != self.note:
+                lanes.append(partition.inbox.reroute)
         return lanes

@@ -1,5 +1,6 @@
 """The transactional producer: all that is sent between `begin` and `commit` lands, or none."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,7 +12,7 @@ from stream_ranker.kafka import properties
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of, fatal, is_fenced, raise_if_permanent
 from stream_ranker.kafka.topics import Layout
-from stream_ranker.worker.input.routing import Headers
+from stream_ranker.worker.input.envelope import Headers
 from stream_ranker.worker.observe.health import Health, Stopped
 
 from .epoch import LEAST_BACKOFF_MS, Aborted, Epoch
@@ -24,6 +25,8 @@ _MAX_RECORD = 64 << 20
 _ANY_PARTITION = -1
 # So many fences, with no epoch of so many commits between them, are a twin's doing.
 _TWIN_FENCES, _SETTLED_COMMITS = 3, 100
+# A broker can hold a throttled client up for its whole quota window, which is 11 s by default.
+_THROTTLED_TIMEOUT_MS, _THROTTLED_FOR_SECONDS = 30_000, 600.0
 
 
 class Transactions:
@@ -34,6 +37,7 @@ class Transactions:
     """
 
     def __init__(self, clients: Clients, layout: Layout, health: Health, name: str) -> None:
+        self.on_throttle: Callable[[float], None] = lambda seconds: None
         self.epochs = 0
         self._clients = clients
         self._health = health
@@ -41,12 +45,21 @@ class Transactions:
         self._refused: KafkaError | None = None
         self._fences = 0
         self._closed = False
+        self._throttled_at = -math.inf
         self.connect(layout)
+
+    @property
+    def throttled(self) -> bool:
+        return time.monotonic() - self._throttled_at < _THROTTLED_FOR_SECONDS
 
     def connect(self, layout: Layout) -> None:
         """Take a new epoch, however long Kafka is away."""
         config = self._clients.config
         given = properties.transactional(config, self._name)
+        given["throttle_cb"] = self._note_throttle
+        self._patient = self.throttled or "transaction.timeout.ms" in config.kafka
+        if self.throttled and "transaction.timeout.ms" not in config.kafka:
+            given["transaction.timeout.ms"] = _THROTTLED_TIMEOUT_MS
         ceiling = min(
             _number(given, "message.max.bytes", _MAX_RECORD),
             _number(given, "queue.buffering.max.kbytes") << 10,
@@ -132,6 +145,8 @@ class Transactions:
             if log.due("doubt"):
                 log.info("a commit was slow enough to have been resent, so a new epoch is taken")
             self.connect(self.layout)
+        elif self.throttled and not self._patient:
+            self.connect(self.layout)  # only a new producer can have a longer timeout
 
     def abort(self) -> None:
         """Afterwards the transaction is over, one way or the other."""
@@ -168,6 +183,15 @@ class Transactions:
             if is_fenced(error) and not self._epoch.overdue:
                 self._note_fence(error)
             raise
+
+    def _note_throttle(self, event: Any) -> None:
+        if event.throttle_time > 0:
+            self._throttled_at = time.monotonic()
+            self.on_throttle(event.throttle_time)
+            cause = f"broker {event.broker_id} is throttling this worker's writes"
+            self._health.stall.note_cause(cause)
+            if log.due("throttled"):
+                log.warning(f"{cause}: raise its quota", seconds=event.throttle_time)
 
     def _note_fence(self, error: KafkaError) -> None:
         """Of two workers with one name, one has to go: each new epoch would fence the other.

@@ -1,63 +1,58 @@
 """One partition of one input topic: what has been fetched of it and waits its turn."""
 
 import time
-from bisect import bisect_left
-from collections import deque
-from collections.abc import Sequence
+from bisect import insort
+from collections import defaultdict, deque
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
-from operator import methodcaller
+from itertools import islice, takewhile
+from operator import attrgetter
 from typing import Any
 
-from stream_ranker.engine import InvalidMessage, RelevanceUpdate
-from stream_ranker.kafka.formats.schemas import SchemaPending
+from stream_ranker.engine import InvalidMessage
 from stream_ranker.kafka.offsets import Place
-from stream_ranker.worker.decoder import Decoder
+from stream_ranker.messages import Reader, SchemaPending
 
-from . import routing
-from .update_index import UpdateIndex
+from .envelope import Envelope, Kind, Origin, as_refusal
 
-# A confluent_kafka.Message. Its stubs allow None for fields that a fetched record always has.
-Record = Any
+_ENVELOPE_BYTES = 300  # the Python objects around a record's bytes
+_KEPT_DECODED = 1_000  # waiting updates; decoded, they take four times their bytes
 
-_RECORD_OVERHEAD = 300  # the Python objects around a record's bytes
-_key_of, _offset_of = methodcaller("key"), methodcaller("offset")
+# By offset: None for a record that may have hit a fault of ours, and the refusal of one that did.
+Suspects = dict[int, InvalidMessage | None]
 
 
 class Lane:
-    """Every offset below `position` is in `records`, or done, or holds no record."""
+    """Every offset below `position` is `waiting`, or done, or holds no record."""
 
     def __init__(
-        self, place: Place, kind: routing.Kind | None, start: int, end: int, decoder: Decoder
+        self, place: Place, kind: Kind | None, start: int, end: int, reader: Reader
     ) -> None:
         self.place = place
-        self.kind = kind  # None for the reroute topic, where each record says what it is
-        self.records: deque[Record] = deque()
+        self.kind = kind  # None for the reroute topic
+        self.waiting: deque[Envelope] = deque()
         self.position = self.committed = start
-        self.flowing = False  # whether the consumer fetches it, from `position`
+        self.note = ""  # what was committed with the offset, for the other workers
+        self.flowing = False  # whether a consumer fetches it, from `position`
+        self.full = False  # paused until some of its records are handled
+        self.suspects: Suspects = {}
 
         self.backlog_end = end  # the end of the log when the partition was assigned
         self.end = end  # the end of the log, as last asked
         self.vouched = 0  # the position when its partition's ends were last asked for
         self.behind_open_transaction = False
-        self.full = False  # paused until some of its records are handled
 
-        self.patient = -1  # the offset of an impression that is known to have no deadline
-        self.applied_early: set[int] = set()  # the offsets of updates that need no turn
-
-        self._decoder = decoder
-        self._sightings: deque[tuple[int, float]] = deque()  # (position, a time when it held)
-        self._by_query = UpdateIndex(self.records, self._query_updated_by)
-        self._by_key = UpdateIndex(self.records, _key_of)
-        self._idle: tuple[int, float] | None = None
-        self._seen = start
-        self._weights: deque[tuple[int, int]] = deque()  # (offset, bytes of the stretch below it)
-        self._weight = 0  # their sum, since short turns make thousands of stretches
+        self._reader = reader
+        self._idle = (-1, 0.0)  # a position, and since when the log has been ahead of it
+        self._stretches: deque[tuple[int, int]] = deque()  # each fetch's last offset and bytes
+        self.weight = 0  # their sum
+        # The waiting updates by key, and by query where that differs. Only asking fills it.
+        self._index: dict[bytes | None, deque[Envelope]] = defaultdict(deque)
+        self._filed_to = self._read_to = -1
 
     @property
     def next_offset(self) -> int:
-        offset: int = self.records[0].offset() if self.records else self.position
-        return offset
+        return self.waiting[0].offset if self.waiting else self.position
 
     @property
     def in_backlog(self) -> bool:
@@ -66,98 +61,104 @@ class Lane:
 
     def has_unhandled(self, end: int) -> bool:
         """Whether a record below `end` is still to come, and can be read."""
-        return self.next_offset < end and bool(self.records or not self.behind_open_transaction)
-
-    def is_relevance(self, record: Record) -> bool:
-        try:
-            return (self.kind or routing.unwrap(record)[1].kind) == "relevance"
-        except InvalidMessage:
-            return False
+        return self.next_offset < end and bool(self.waiting or not self.behind_open_transaction)
 
     def will_fetch(self, end: int) -> bool:
         """Whether waiting, with nothing handled, brings more of the records below `end`."""
-        return self.position < end and not (self.full or self.behind_open_transaction)
-
-    def first_update(self, query_id: str, end: float) -> Record | None:
-        """The first waiting record that updates this query.
-
-        Raises SchemaPending if that may be one below `end` which cannot be read yet.
-        """
-        if found := self._by_query.find(query_id):
-            return found[0]
-        if (unread := self._by_query.unread) and unread[0] < end:
-            raise SchemaPending(unread[1])
-        return None
-
-    def read_update(self, record: Record) -> RelevanceUpdate:
-        return self._decoder.update(record, routing.headers_of(record), self)
-
-    def seen_by(self, record: Record) -> float:
-        """A monotonic time at which the record had been fetched, and the same at every call."""
-        sightings = self._sightings
-        while sightings and sightings[0][0] <= self.next_offset:
-            sightings.popleft()
-        if not sightings or sightings[-1][0] <= record.offset():
-            sightings.append((self.position, time.monotonic()))
-        return next(moment for position, moment in sightings if record.offset() < position)
-
-    def keyed(self, query_id: str) -> Sequence[Record]:
-        """The waiting records whose key is this query's id. None is parsed to find them."""
-        return self._by_key.find(query_id.encode())
-
-    def time_of(self, record: Record) -> int:
-        """When the record was produced, in milliseconds."""
-        stamp: int = record.timestamp()[1]
-        if self.kind is None:
-            try:
-                return routing.unwrap(record)[1].timestamp
-            except InvalidMessage:
-                return stamp
-        # Relevance from a clock that runs ahead must not hold up the updates behind it.
-        return 0 if self.kind == "relevance" and stamp > time.time() * 1000 else stamp
+        stopped = (self.full and self.waiting) or self.behind_open_transaction
+        return self.position < end and not stopped
 
     def starved_for(self, now: float) -> float:
         """How long the log has been ahead of this lane with nothing arriving."""
         if self.position >= self.end:
-            self._idle = None
-            return 0.0
-        if self._idle is None or self._idle[0] != self.position:
+            self._idle = (-1, now)
+        elif self._idle[0] != self.position:
             self._idle = (self.position, now)
         return now - self._idle[1]
 
-    def weight(self) -> int:
-        """Roughly the bytes that were here at the last call too. Most never wait so long."""
-        self._by_key.forget_handled()
-        self._by_query.forget_handled()
-        weights, first = self._weights, self.next_offset
-        while weights and weights[0][0] <= first:
-            self._weight -= weights.popleft()[1]
-        seen, self._seen = self._seen, self.position
-        if (weighed := weights[-1][0] if weights else first) < seen:
-            weights.append((seen, _weigh(self._between(weighed, seen))))
-            self._weight += weights[-1][1]
-        return self._weight
+    def append(self, envelopes: list[Envelope]) -> None:
+        size = _ENVELOPE_BYTES * len(envelopes)
+        size += sum([len(e.value or b"") + len(e.key or b"") + e.header_bytes for e in envelopes])
+        for envelope in envelopes if self.suspects else ():
+            envelope.message = self.suspects.get(envelope.offset) or envelope.message
+        self.waiting.extend(envelopes)
+        self.position = envelopes[-1].offset + 1
+        self._stretches.append((envelopes[-1].offset, size))
+        self.weight += size
 
-    def _query_updated_by(self, record: Record) -> str | None:
-        if self.is_relevance(record):
+    def first(self, count: int) -> list[Envelope]:
+        """So many from the head, but a suspect only by itself."""
+        run = list(islice(self.waiting, count))
+        if self.suspects:
+            return list(takewhile(lambda e: e.offset not in self.suspects, run)) or run[:1]
+        return run
+
+    def drop(self, count: int) -> None:
+        """So many from the head have been handled."""
+        waiting, stretches, index = self.waiting, self._stretches, self._index
+        for _ in range(count):
+            envelope = waiting.popleft()
+            for name in (envelope.key, envelope.query_key) if index else ():
+                if name in index and index[name][0] is envelope:
+                    index[name].popleft()
+                    if not index[name]:
+                        del index[name]
+        while stretches and stretches[0][0] < self.next_offset:
+            self.weight -= stretches.popleft()[1]
+
+    def read(self, envelope: Envelope) -> Any:
+        """Its message, decoded at the first call. Raises InvalidMessage or SchemaPending."""
+        if envelope.message is None:
+            reader = self._reader
+            decode = reader.impression if envelope.kind == "impression" else reader.update
+            try:
+                envelope.message, envelope.notices = decode(
+                    envelope.value, envelope.key, envelope.headers, envelope.seen_at
+                )
+                return envelope.message
+            except SchemaPending:
+                raise
+            except Exception as error:  # a bug too: reading changes nothing that needs undoing
+                envelope.message = as_refusal(error)
+        if isinstance(envelope.message, InvalidMessage):
+            raise as_refusal(envelope.message)
+        return envelope.message
+
+    def origin_of(self, envelope: Envelope) -> Origin:
+        kind: Any = envelope.kind
+        return envelope.origin or Origin(kind, *self.place, envelope.offset, envelope.time)
+
+    def time_of(self, envelope: Envelope) -> int:
+        """Relevance from a clock that runs ahead must not hold up the updates behind it."""
+        ahead = self.kind == "relevance" and envelope.time > time.time() * 1000
+        return 0 if ahead else envelope.time
+
+    def updates_of(self, query_id: str, read_below: float = 0) -> Iterator[Envelope]:
+        """The query's valid updates that wait, in order and decoded. Raises SchemaPending.
+
+        Those with its id as their key are found at no cost. To find the others too, all updates
+        below the offset `read_below` are read.
+        """
+        for envelope in self._after(self._filed_to):
+            self._index[envelope.key].append(envelope)
+        self._filed_to = self.position - 1
+        if read_below > self._read_to + 1:
+            for envelope in takewhile(lambda e: e.offset < read_below, self._after(self._read_to)):
+                self._file_by_query(envelope)
+                self._read_to = envelope.offset
+        for envelope in self._index.get(query_id.encode(), ()):
             with suppress(InvalidMessage):
-                return str(self.read_update(record).query_id)
-        return None
+                if f"{self.read(envelope).query_id}" == query_id:
+                    yield envelope
 
-    def _between(self, start: int, end: int) -> list[Record]:
-        """Newest first, since these offsets lie near the end of a long queue."""
-        records = self.records
-        skips = (len(records) - bisect_left(records, at, key=_offset_of) for at in (end, start))
-        return list(islice(reversed(records), *skips))
+    def _after(self, offset: int) -> list[Envelope]:
+        newer = takewhile(lambda envelope: envelope.offset > offset, reversed(self.waiting))
+        return [envelope for envelope in newer if envelope.kind == "relevance"][::-1]
 
-
-def _weigh(records: list[Record]) -> int:
-    keys = filter(None, map(_key_of, records))
-    size = _RECORD_OVERHEAD * len(records) + sum(map(len, records)) + sum(map(len, keys))
-    for record in records:
-        try:
-            if headers := routing.headers_of(record):
-                size += routing.size_of(headers)
-        except InvalidMessage:
-            pass
-    return size
+    def _file_by_query(self, envelope: Envelope) -> None:
+        with suppress(InvalidMessage):
+            envelope.query_key = name = str(self.read(envelope).query_id).encode()
+            if len(self.waiting) > _KEPT_DECODED:
+                envelope.message = None
+            if name != envelope.key:
+                insort(self._index[name], envelope, key=attrgetter("offset"))

@@ -48,9 +48,11 @@ class Health:
         """Forget the failure, now that the loop that raised it is gone."""
         self._failure = None
 
-    def beat(self) -> None:
+    def beat(self, restart_grace: bool = False) -> None:
         """Say that the loop still turns. Every wait calls this, so any of them can be ended."""
         self._beat = time.monotonic()
+        if self._stop_asked and restart_grace:  # it is still serving, for a handover
+            self._stop_asked = self._beat
         if self._failure:
             raise self._failure
         if self._stop_asked and self._beat - self._stop_asked > STOP_GRACE_SECONDS:

@@ -14,6 +14,7 @@ from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of
 from stream_ranker.kafka.group_protocol import check_consumer_protocol
 from stream_ranker.worker.state.assignment import Assignment
+from stream_ranker.worker.state.peers import Peers
 
 from .health import JOINING, STARTING, Health
 from .stall import Outlook
@@ -34,9 +35,10 @@ class Monitor(threading.Thread):
         layout: topics.Layout,
         assignment: Assignment,
         health: Health,
+        peers: Peers,
     ) -> None:
         super().__init__(name="monitor", daemon=True)
-        self._clients, self._admin = clients, admin
+        self._clients, self._admin, self._peers = clients, admin, peers
         self._layout, self._assignment, self._health = layout, assignment, health
         self._wanted = {*clients.config.inputs, *clients.config.outputs}
         self._stopped = threading.Event()
@@ -63,6 +65,8 @@ class Monitor(threading.Thread):
         except Exception as error:
             if not self._stopped.is_set():
                 self._health.fail(error)
+        finally:
+            self._peers.close()
 
     def _look(self) -> bool:
         """Whether the cluster is whole: it answers, and every replica is in sync."""
@@ -91,6 +95,8 @@ class Monitor(threading.Thread):
         with suppress(KafkaException):  # asked again at the next look
             self._check_identity()
             self._check_protocol()
+        if self._peers.member_id:
+            self._peers.look(self._layout.partitions)
         return not offline and all(len(p.isrs) >= len(p.replicas) for p in places.values())
 
     def _look_for_starved(self) -> None:

@@ -1,12 +1,13 @@
 """Answering a caller at once, on the topic that its impression names."""
 
 import fnmatch
+import math
 import threading
 import time
 from collections import Counter
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 
@@ -22,7 +23,7 @@ from stream_ranker.kafka.reply_headers import (
     partition_from,
 )
 from stream_ranker.metrics import Metrics
-from stream_ranker.worker.input.routing import Headers, size_of
+from stream_ranker.worker.input.envelope import Envelope, Headers
 
 MAX_WAITING_BYTES = 64 << 20
 # A producer never forgets a topic, and a pattern allows any number of them.
@@ -37,27 +38,11 @@ _WHY = {
 }
 
 
-class Address(NamedTuple):
-    """Where a caller wants its reply. The partition is as the header has it."""
-
-    topic: str
-    partition: bytes | None
-
-
-def address_in(headers: Headers) -> Address | None:
-    """None if no reply is asked for. Where a header repeats, the last one counts."""
-    found = dict(headers)
-    if (topic := found.get(REPLY_TOPIC)) is None:
-        return None
-    return Address(topic.decode(errors="replace"), found.get(REPLY_PARTITION))
-
-
 class _Outlet:
     """A plain producer, and the bytes that wait in it for each topic it has seen."""
 
     def __init__(self, clients: Clients) -> None:
         self.producer = clients.producer(properties.replies(clients.config))
-        self.opened = time.monotonic()
         self.waiting: Counter[str] = Counter()
         self.free = MAX_WAITING_BYTES
 
@@ -80,30 +65,42 @@ class Replies:
     def __init__(self, clients: Clients, metrics: Metrics) -> None:
         config = clients.config
         self._clients, self._metrics = clients, metrics
-        self._patterns = config.reply_topics
-        self._own = {*config.inputs, *config.outputs}
+        self._patterns = (config.replies_topic, *config.reply_topics)
+        self._own = {*config.inputs, *config.outputs, config.market_topic, config.control_topic}
         self._sent = metrics.replies.labels("sent")
-        self._outlet = _Outlet(clients) if self._patterns else None
+        self._shed = 0
+        # Without that setting, only a gateway asks for replies, and most workers meet none.
+        self._outlet = _Outlet(clients) if config.reply_topics else None
+        self._opened = time.monotonic() if self._outlet else -math.inf
 
-    def send(
-        self, address: Address, value: bytes, key: bytes | None, headers: Headers, asked_ms: int
-    ) -> bool:
-        """Whether the reply is on its way. `asked_ms` is the impression's timestamp."""
-        outlet, topic = self._outlet, address.topic
-        if outlet is None or not (topic in outlet.waiting or self._allows(topic)):
-            self._give_up("not_allowed", topic)
+    @property
+    def in_use(self) -> bool:
+        return self._outlet is not None
+
+    def is_wanted(self, request: Envelope) -> bool:
+        return dict(request.headers).get(REPLY_TOPIC) is not None
+
+    def shed(self, request: Envelope) -> None:
+        """Under overload, telling a caller that it is too late would make another so."""
+        self._shed += self.is_wanted(request)
+
+    def send(self, request: Envelope, key: bytes | None, value: bytes, headers: Headers) -> bool:
+        """Whether a reply was asked for, and is on its way. A repeated header's last counts."""
+        address = dict(request.headers)
+        if (name := address.get(REPLY_TOPIC)) is None:
             return False
+        outlet, topic = self._outlet, name.decode(errors="replace")
+        if not ((outlet and topic in outlet.waiting) or self._allows(topic)):
+            return self._give_up("not_allowed", topic)
         try:
-            partition = partition_from(address.partition)
+            partition = partition_from(address.get(REPLY_PARTITION))
         except ValueError as error:
-            self._give_up("failed", topic, str(error))
-            return False
-        size = _REPLY_OVERHEAD + size_of(headers, key, value)
-        if not (outlet := self._with_room(outlet, topic, size)):
-            self._give_up("dropped", topic)
-            return False
+            return self._give_up("failed", topic, str(error))
+        size = _REPLY_OVERHEAD + request.header_bytes + len(value)
+        if not (outlet := self._with_room(topic, size)):
+            return self._give_up("dropped", topic)
 
-        age = time.time() - asked_ms / 1000 if asked_ms > 0 else None
+        age = time.time() - request.time / 1000 if request.time > 0 else None
         on_delivery = partial(self._on_delivery, outlet, topic, size, age)
         outlet.hold(topic, size)
         try:
@@ -118,6 +115,9 @@ class Replies:
 
     def poll(self) -> None:
         """Count the replies that have arrived or failed. An idle producer needs this too."""
+        if self._shed:
+            self._metrics.replies.labels("dropped").inc(self._shed)
+            self._shed = 0
         if self._outlet:
             with suppress(KafkaException):
                 self._outlet.producer.poll(0)
@@ -132,23 +132,24 @@ class Replies:
             return False
         return any(fnmatch.fnmatchcase(topic, pattern) for pattern in self._patterns)
 
-    def _with_room(self, outlet: _Outlet, topic: str, size: int) -> _Outlet | None:
-        if topic not in outlet.waiting and len(outlet.waiting) >= MAX_TOPICS:
+    def _with_room(self, topic: str, size: int) -> _Outlet | None:
+        outlet = self._outlet
+        if not outlet or (topic not in outlet.waiting and len(outlet.waiting) >= MAX_TOPICS):
             return self._renew(outlet)
         if not outlet.has_room(topic, size):
             self.poll()
         return outlet if outlet.has_room(topic, size) else None
 
-    def _renew(self, old: _Outlet) -> _Outlet | None:
-        if time.monotonic() - old.opened < _RENEWAL_SECONDS:
+    def _renew(self, old: _Outlet | None) -> _Outlet | None:
+        if time.monotonic() - self._opened < _RENEWAL_SECONDS:
             return None
-        old.opened = time.monotonic()
+        self._opened = time.monotonic()
         try:
             self._outlet = _Outlet(self._clients)
         except WorkerError:  # the token callback is down
             return None
-        # Ending a producer waits for its threads.
-        threading.Thread(target=old.producer.flush, name="old replies", daemon=True).start()
+        if old:  # ending a producer waits for its threads
+            threading.Thread(target=old.producer.flush, name="old replies", daemon=True).start()
         return self._outlet
 
     def _on_delivery(
@@ -168,8 +169,9 @@ class Replies:
         if age is not None:
             self._metrics.reply_seconds.observe(max(age, 0.0) + (record.latency() or 0.0))
 
-    def _give_up(self, result: str, topic: str, cause: str | None = None) -> None:
+    def _give_up(self, result: str, topic: str, cause: str | None = None) -> bool:
         self._metrics.replies.labels(result).inc()
         if log.due("reply", result):
             details = {"topic": topic[:249]} | ({"cause": cause} if cause else {})
             log.warning(f"a reply was not sent: {_WHY[result]}", result=result, **details)
+        return False

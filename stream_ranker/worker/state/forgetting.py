@@ -31,13 +31,13 @@ class Forgetting:
         )
         self._assignment, self._health = assignment, health
         self._draft: Draft | None = None
-        self._active: list[Partition] = []
+        self._active: dict[int, Partition] = {}
         self._ends: dict[Lane, int] = {}
         self._swept_at = self._ends_at = self._behind_at = 0.0
 
     def sweep(self, draft: Draft) -> None:
         """Call it before each batch. It acts about once a draft, as it saves every ledger."""
-        active, now = self._assignment.active(), time.monotonic()
+        active, now = self._assignment.active, time.monotonic()
         if active != self._active:
             self._active, self._ends, self._behind_at = active, {}, now
         elif draft is self._draft and now - self._swept_at < _LONGEST_GAP_SECONDS:
@@ -45,7 +45,7 @@ class Forgetting:
         self._draft, self._swept_at = draft, now
         if self._is_behind(now):
             self._behind_at = now
-        engines = [partition.engine for partition in active]
+        engines = [partition.engine for partition in active.values()]
         self._retention.sweep(engines, time.time(), expire=now - self._behind_at > _CALM_SECONDS)
 
     def _is_behind(self, now: float) -> bool:
@@ -54,8 +54,8 @@ class Forgetting:
             self._ends_at = now
             self._ends = {
                 lane: partition.readable_ends[lane.place]
-                for partition in self._active
-                for lane in partition.inbox.lanes
+                for partition in self._active.values()
+                for lane in partition.lanes
             }
         return (
             now - self._ends_at > _FAR_BEHIND_SECONDS

@@ -8,7 +8,9 @@ from confluent_kafka import Consumer, TopicPartition
 
 from stream_ranker import log
 from stream_ranker.errors import WorkerError
+from stream_ranker.kafka import properties
 from stream_ranker.kafka.offsets import Place
+from stream_ranker.settings import Config
 
 _SPLIT_SECONDS = 20.0  # an incremental rebalance may hand the topics over one by one
 _LEAVE_SECONDS = 1.0
@@ -17,19 +19,22 @@ _LEAVE_SECONDS = 1.0
 class Membership:
     """Records what rebalances do. They run inside a poll, and call `before_release` from there."""
 
-    def __init__(self, consumer: Consumer, topics: tuple[str, ...], incremental: bool) -> None:
+    def __init__(self, consumer: Consumer, config: Config) -> None:
         self.joined = False
         self.rebalanced = False
+        self.member_id = ""
         self.before_release: Callable[[bool], None] = lambda still_owner: None
         self._consumer = consumer
         self._generation: object = None
-        self._topics = topics
-        self._incremental = incremental
+        self._topics = list(config.inputs)
+        self._incremental = properties.member(config)["group.protocol"] == "consumer"
         self._places: set[Place] = set()
         self._released: set[int] = set()
         self._split_since: float | None = None
-        consumer.subscribe(
-            list(topics), on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
+
+    def join(self) -> None:
+        self._consumer.subscribe(
+            self._topics, on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
         )
 
     def proof(self) -> object:
@@ -79,6 +84,7 @@ class Membership:
         consumer.pause(paused)
         self._places.update((entry.topic, entry.partition) for entry in partitions)
         self.joined = self.rebalanced = True
+        self.member_id = consumer.memberid() or ""
         log.info("partitions assigned", partitions=_numbers(partitions))
 
     def _revoked(self, _: Consumer, partitions: list[TopicPartition]) -> None:

@@ -8,7 +8,7 @@ from itertools import islice, takewhile
 from stream_ranker.engine import Engine
 from stream_ranker.kafka.offsets import Place
 from stream_ranker.worker.input.inbox import Inbox
-from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.input.lane import Lane, Suspects
 
 
 class Phase(Enum):
@@ -32,28 +32,26 @@ class Partition:
     def __init__(self, number: int, engine: Engine) -> None:
         self.number = number
         self.engine = engine
-        self.queries = engine.store.items.records.keys()  # a live view
         self.state_offset = 0
         self.current_at = time.time()  # all state that it has not read was written after this
         self.plans_outdated = False  # the store has loaded records since they were made
-        self.inbox = Inbox([])
+        self.lanes: list[Lane] = []
+        self.inbox: Inbox  # orders them, and exists only while it has them
+        self.suspects: dict[Place, Suspects] = {}  # they outlast the lanes
+        self.page_seconds = 0.001  # what its impressions have lately cost the engine
         self.phase = Phase.PARKED
-        self.since = 0.0
+        self.since = self.restored_at = self.read_ahead_at = 0.0
         self.readable_ends: dict[Place, int] = {}  # the monitor keeps these up to date
         self.last_committed: dict[Place, int] = {}  # for lag while there are no lanes
 
     @property
-    def active(self) -> bool:
-        return self.phase in (Phase.PRIMING, Phase.SERVING)
-
-    @property
     def has_work(self) -> bool:
-        fetched = any(lane.position != lane.committed for lane in self.inbox.lanes)
+        fetched = any(lane.position != lane.committed for lane in self.lanes)
         return fetched or any(self.lag().values())
 
     def awaited(self) -> Iterator[tuple[Place, str, int]]:
         """What each lane waits for from the brokers, and from which offset."""
-        for lane in self.inbox.lanes:
+        for lane in self.lanes:
             if not lane.full and lane.position < self.readable_ends.get(lane.place, 0):
                 yield lane.place, "records", lane.position
             elif lane.vouched <= lane.committed < lane.position:
@@ -65,7 +63,7 @@ class Partition:
         return {place: max(ends[place] - at, 0) for place, at in committed.items() if place in ends}
 
     def _committed(self) -> dict[Place, int]:
-        return {lane.place: lane.committed for lane in self.inbox.lanes} or self.last_committed
+        return {lane.place: lane.committed for lane in self.lanes} or self.last_committed
 
     def enter(self, phase: Phase, now: float, lanes: list[Lane] | None = None) -> None:
         if phase not in _NEXT[self.phase]:
@@ -75,9 +73,15 @@ class Partition:
         else:
             self.last_committed = self._committed()
             self.readable_ends |= {lane.place: lane.end for lane in lanes or ()}
-            for lane in self.inbox.lanes:
+            for lane in self.lanes:
                 lane.backlog_end = 0  # other partitions may be waiting on its backlog
-            self.inbox = Inbox(lanes or [])
+            self.lanes = lanes or []
+            for lane in self.lanes:
+                lane.suspects = self.suspects.setdefault(lane.place, {})
+            if lanes:
+                self.inbox = Inbox(*lanes)
+            elif self.phase in (Phase.PRIMING, Phase.SERVING):
+                del self.inbox
         self.phase, self.since = phase, now
 
     def next_run(self) -> tuple[Lane, int] | None:
@@ -86,15 +90,15 @@ class Partition:
             return run
         # Forwarded relevance counts too, or it would end the priming with some still to forward.
         lane, count = run
-        leading = takewhile(lane.is_relevance, islice(lane.records, count))
+        leading = takewhile(lambda each: each.kind != "impression", islice(lane.waiting, count))
         count = sum(1 for _ in leading)
         return (lane, count) if count else None
 
     def needs_ends(self) -> bool:
         """Whether anything, here or in another partition, may be waiting on its lanes."""
-        return self.inbox.lanes[0].in_backlog or self.inbox.has_records
+        return self.inbox.relevance.in_backlog or self.inbox.has_records
 
     def is_primed(self) -> bool:
-        if not self.inbox.lanes[0].in_backlog:
+        if not self.inbox.relevance.in_backlog:
             return True
         return self.inbox.next_run() is not None and self.next_run() is None

@@ -15,10 +15,10 @@ from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of, raise_if_permanent
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.topics import REPARTITION
+from stream_ranker.messages import Reader
 from stream_ranker.metrics import Metrics
-from stream_ranker.worker.decoder import Decoder
+from stream_ranker.worker.input.envelope import Kind
 from stream_ranker.worker.input.lane import Lane
-from stream_ranker.worker.input.routing import Kind
 from stream_ranker.worker.observe.health import Health
 
 from .partition import Partition
@@ -26,6 +26,7 @@ from .reader import Reading, StateReader
 
 _KINDS: tuple[Kind | None, ...] = ("relevance", None, "impression")  # as in Config.inputs
 _PLACEMENT_SAMPLE = 100
+_FEW_RECORDS = 1_000  # are not worth reading ahead
 
 
 @dataclass(eq=False)
@@ -33,6 +34,7 @@ class Restoration:
     """Until `done` or `cancelled`, only the restorer touches the partition's store and offset."""
 
     partition: Partition
+    ahead: bool = False  # another worker owns it, so there are no offsets to take over
     cancelled: bool = False
     done: bool = False
     is_new: bool = False  # the group has no offset in any of its inputs
@@ -46,7 +48,7 @@ class Restorer(threading.Thread):
         clients: Clients,
         admin: AdminClient,
         count: int,
-        decoder: Decoder,
+        decoder: Reader,
         metrics: Metrics,
         health: Health,
     ) -> None:
@@ -98,13 +100,14 @@ class Restorer(threading.Thread):
         if not jobs:
             return
         config = self._config
-        inputs = [(topic, job.partition.number) for job in jobs for topic in config.inputs]
+        owned = [job for job in jobs if not job.ahead]
+        inputs = [(topic, job.partition.number) for job in owned for topic in config.inputs]
         state = [(config.state_topic, job.partition.number) for job in jobs]
         try:
             # Offsets first. This waits out a predecessor's commit in flight, and any later one
             # is fenced, so the state's end asked for next covers all that these offsets do.
-            committed = self._committed(inputs)
-            for job in jobs:  # so that lag shows even if the rest has to wait
+            committed = self._committed(inputs) if inputs else {}
+            for job in owned:  # so that lag shows even if the rest has to wait
                 places = [(topic, job.partition.number) for topic in config.inputs]
                 found = {place: committed[place] for place in places if committed[place] >= 0}
                 job.partition.last_committed = job.partition.last_committed | found
@@ -117,18 +120,18 @@ class Restorer(threading.Thread):
             if log.due("offsets"):
                 log.info("waiting for the group's offsets", cause=error_of(exception).str())
             return
-        for job in jobs:
-            partition, number = job.partition, job.partition.number
-            places = [(topic, number) for topic in config.inputs]
+        for job in owned:
+            places = [(topic, job.partition.number) for topic in config.inputs]
             job.lanes = [
                 Lane(place, kind, starts.get(place, committed[place]), ends[place], self._decoder)
                 for place, kind in zip(places, _KINDS, strict=True)
             ]
             job.is_new = all(place in starts for place in places)
-            place = (config.state_topic, number)
-            start = max(partition.state_offset, starts[place])
-            job.reading = Reading(partition.engine.store.load, start, ends[place])
-            self._reader.start(number, job.reading)
+        for job, place in zip(jobs, state, strict=True):
+            start = max(job.partition.state_offset, starts[place])
+            end = start if job.ahead and ends[place] - start < _FEW_RECORDS else ends[place]
+            job.reading = Reading(job.partition.engine.store.load, start, end)
+            self._reader.start(place[1], job.reading)
 
     def _committed(self, places: list[offsets.Place]) -> dict[offsets.Place, int]:
         found = self._consumer.committed([TopicPartition(*place) for place in places], timeout=1)

@@ -1,1 +1,0 @@
-from .observe.health import *  # noqa: F403

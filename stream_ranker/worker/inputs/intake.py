@@ -1,1 +1,0 @@
-from stream_ranker.worker.input.intake import *  # noqa: F403

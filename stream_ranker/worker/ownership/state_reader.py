@@ -1,1 +1,0 @@
-from stream_ranker.worker.state.reader import *  # noqa: F403

@@ -1,0 +1,227 @@
+"""A run of records in: each is ranked, expired, applied, forwarded or refused, or it waits."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+from stream_ranker import log
+from stream_ranker.engine import Answers, Impression, InvalidMessage, Ranking
+from stream_ranker.kafka.erasures import Erasure
+from stream_ranker.kafka.partitioner import home
+from stream_ranker.messages import Reader, SchemaPending
+from stream_ranker.worker.input.envelope import Envelope, as_refusal
+from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.state.partition import Partition
+
+from .deadlines import Deadlines
+from .output import Output
+
+# What one call of the engine should take. One large plan takes as long as thousands of rankings.
+_CALL_SECONDS, _HURRIED_CALL_SECONDS = 0.01, 0.002
+
+
+class Fault(Exception):
+    """A bug has left work half done, so memory must go back to what is committed.
+
+    The suspects are then handled one by one, and the guilty one is refused before it is read.
+    """
+
+    def __init__(self, lane: Lane, suspects: list[Envelope], error: Exception) -> None:
+        refusal = as_refusal(error)
+        verdict = refusal if len(suspects) == 1 else None
+        lane.suspects.update((envelope.offset, verdict) for envelope in suspects)
+
+
+class Run:
+    """One pass over the first records of a lane, which gathers impressions for the engine.
+
+    Out of turn it takes only impressions with a deadline. `active` are all partitions that serve.
+    """
+
+    def __init__(
+        self,
+        partition: Partition,
+        lane: Lane,
+        in_turn: bool,
+        *,
+        active: dict[int, Partition],
+        reader: Reader,
+        deadlines: Deadlines,
+        output: Output,
+    ) -> None:
+        self._partition, self._lane, self._in_turn = partition, lane, in_turn
+        self._inbox, self._engine = partition.inbox, partition.engine
+        self._active, self._reader = active, reader
+        self._deadlines, self._output = deadlines, output
+        self._now_ms = time.time() * 1000
+        self._glance_before = deadlines.likely_late_before(self._now_ms)
+        self._gathered: list[Envelope] = []
+        self._expiring = False  # what is to become of those
+
+    def handle(self, count: int, must_stop: Callable[[], bool]) -> int:
+        """Take up to `count` records off the lane, and say how many. Raises Fault."""
+        lane, gathered, done = self._lane, self._gathered, 0
+        seconds = _HURRIED_CALL_SECONDS if self._deadlines.are_about else _CALL_SECONDS
+        most = seconds / self._partition.page_seconds
+        for envelope in lane.first(count):
+            try:
+                if envelope.kind == "impression":
+                    if (len(gathered) > most and not self._expiring) or not self._admit(envelope):
+                        break
+                elif self._in_turn and not (done and must_stop()):
+                    self._change(envelope)
+                else:
+                    break
+            except InvalidMessage as refusal:
+                self._output.refuse(lane, envelope, refusal)
+            except SchemaPending as pending:
+                if self._in_turn:
+                    self._inbox.hold(lane, pending.waiting)
+                break
+            except Fault:
+                raise
+            except Exception as error:
+                raise Fault(lane, [envelope], error) from None
+            done += 1
+        self._answer()
+        if done:
+            lane.drop(done)
+            self._output.draft.touch(self._partition)
+        return done
+
+    def _admit(self, envelope: Envelope) -> bool:
+        """Gather an impression, or forward it. False if it has to wait."""
+        if envelope.time < self._glance_before and envelope.message is None:
+            self._glance(envelope)
+        impression = self._lane.read(envelope)
+        query_id, late = f"{impression.query_id}", False
+        if impression.deadline_ms is not None or self._deadlines.default_ms is not None:
+            late = self._deadlines.is_late(impression, envelope.time, self._now_ms)
+        elif not self._in_turn:
+            return False
+        known = query_id in self._engine
+        if (
+            not known
+            and (number := home(query_id, self._output.partitions)) != self._partition.number
+        ):
+            self._output.forward(self._lane, envelope, number)
+            return True
+
+        if impression.items is not None or impression.remove:
+            if not self._in_turn:
+                return False  # an older update, wherever it waits, would later overwrite this one
+            self._inbox.take_turn(query_id, envelope)
+        if not late and not (known and self._in_turn) and not self._is_ready(envelope, query_id):
+            return False
+        if late != self._expiring:
+            self._answer()
+            self._expiring = late
+        if impression.impression_id is None:
+            impression.impression_id = str(self._lane.origin_of(envelope))
+        self._gathered.append(envelope)
+        return True
+
+    def _glance(self, envelope: Envelope) -> None:
+        """If the impression is late, its candidates need not be read."""
+        ids = self._reader.glance(envelope.value, envelope.key, envelope.headers, envelope.seen_at)
+        if ids is not None and self._deadlines.is_late(ids, envelope.time, self._now_ms):
+            envelope.message = ids
+
+    def _is_ready(self, envelope: Envelope, query_id: str) -> bool:
+        """Promote what the impression needs. False if its relevance may still be on its way."""
+        partition, inbox, impression = self._partition, self._inbox, envelope.message
+        has_scores = impression.items is not None or impression.candidates is not None
+        if has_scores and self._in_turn:
+            return True
+        if inbox.relevance.waiting or inbox.reroute.waiting:
+            self._promote(envelope, query_id)
+        if has_scores or query_id in self._engine:
+            return True
+        if not self._in_turn:
+            return inbox.turn_is_far
+        backlogs = []
+        if envelope.time < partition.since * 1000:  # live traffic waits for no other partition
+            backlogs = [p.inbox.relevance for p in self._active.values() if p is not partition]
+        awaits = partial(inbox.awaits_update, query_id, envelope, self._lane, backlogs)
+        if not awaits():
+            return True
+        inbox.hold(self._lane, awaits)
+        self._output.tell("waits for its query's relevance", self._lane, envelope)
+        return False
+
+    def _promote(self, asking: Envelope, query_id: str) -> None:
+        """Apply the query's waiting updates now. In turn, only until the query is known."""
+        inbox = self._inbox
+        for lane, envelope in inbox.promotable(query_id, asking, self._lane, self._in_turn):
+            self._answer()
+            if self._in_turn and query_id in self._engine:
+                return
+            try:
+                self._apply(lane, envelope, "update applied ahead of its turn")
+            except InvalidMessage as refusal:
+                envelope.message = as_refusal(refusal)  # for its own turn to report
+            except Exception as error:
+                raise Fault(lane, [envelope], error) from None
+            else:
+                inbox.promoted.setdefault(query_id, set()).add(envelope)
+
+    def _change(self, envelope: Envelope) -> None:
+        """An update or an erasure, in its turn."""
+        self._answer()
+        message = self._lane.read(envelope)
+        if isinstance(message, Erasure):
+            return self._erase(envelope, message)
+        query_id, partition = f"{message.query_id}", self._partition
+        if envelope.origin:
+            self._inbox.expected.discard(query_id)
+        known = query_id in self._engine
+        number = partition.number if known else home(query_id, self._output.partitions)
+        if number != partition.number:
+            self._output.forward(self._lane, envelope, number)
+            if number in self._active and query_id not in self._active[number].engine:
+                self._active[number].inbox.expect(query_id)
+        elif self._inbox.take_turn(query_id, envelope):
+            self._apply(self._lane, envelope, "update applied")
+        return None
+
+    def _apply(self, lane: Lane, envelope: Envelope, story: str) -> None:
+        result = self._engine.update(lane.read(envelope))
+        self._output.warn(lane, envelope, [*envelope.notices, *self._engine.take_notices()])
+        self._output.tell(story, lane, envelope, result=result)
+
+    def _erase(self, envelope: Envelope, erasure: Erasure) -> None:
+        if erasure.kind == "query":
+            self._inbox.take_turn(erasure.id, envelope)
+            self._engine.forget_query(erasure.id)
+        else:
+            self._engine.forget_provider(erasure.id)
+        self._output.draft.erasures.append(erasure)
+        log.info("forgotten", kind=erasure.kind, partition=self._partition.number)
+
+    def _answer(self) -> None:
+        """Hand what is gathered to the engine, and its answers to the output."""
+        gathered, partition = self._gathered, self._partition
+        if not gathered:
+            return
+        try:
+            room = self._output.ranking_room
+            rooms = [room - envelope.header_bytes for envelope in gathered]
+            impressions = [envelope.message for envelope in gathered]
+            if self._expiring:
+                answers = Answers(list(map(self._expire, impressions, rooms)))
+            else:
+                started = time.perf_counter()
+                answers = self._engine.rank_all(impressions, rooms)
+                each = (time.perf_counter() - started) / len(gathered)
+                partition.page_seconds = max(each, partition.page_seconds / 2, 1e-7)
+            shed = self._expiring and self._deadlines.overloaded
+            self._output.answer(self._lane, gathered, answers, reply=not shed)
+        except Exception as error:
+            raise Fault(self._lane, gathered, error) from None
+        gathered.clear()
+
+    def _expire(self, impression: Impression, room: int) -> Ranking | InvalidMessage:
+        try:
+            return self._engine.expire(impression, room)
+        except InvalidMessage as refusal:
+            return as_refusal(refusal)

@@ -1,1 +1,0 @@
-from .commit.producer import *  # noqa: F403
