@@ -36,15 +36,17 @@ class Candidates:
         self.groups: dict[str, int] = defaultdict(itertools.count().__next__)
         self.files: list[Path] = []
         self._folder = folder
-        # The engine's targets take one kind of fairness at a time: True is demographic.
-        self._open: dict[bool, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        # The engine's targets take one kind of fairness at a time.
+        self._open: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
 
     def add(self, number: int, day: int, profile: int, details: Details) -> None:
         providers = providers_of(details)
         if not (providers or details.groups):
             return
-        equal = bool(providers) and details.provider_fairness == "demographic"
-        batch, count = self._open[equal], len(details.ids)
+        fairness = details.provider_fairness
+        if not providers or fairness not in ("demographic", "items"):
+            fairness = "meritocratic"
+        batch, count = self._open[fairness], len(details.ids)
         start = len(batch["relevance"])
         cap = min(max(details.max_per_provider or 0, 0), count) if providers else 0
         batch["requests"] += (number, day, profile, cap, count, len(details.page))
@@ -54,7 +56,7 @@ class Candidates:
             batch["merits"][start + position] = -1.0
         accounts = list(map(self.providers.__getitem__, providers or ()))
         batch["providers"] += accounts or [_NOBODY] * count
-        if cap and details.providers and details.provider_fairness == "items":
+        if cap and details.providers and fairness == "items":
             # Each item has its own account, but the cap is on their sellers.
             batch["owners"] += map(self.providers.__getitem__, details.providers)
         else:
@@ -66,21 +68,21 @@ class Candidates:
         batch["sorted_page"] += details.sorted_page
         batch["assumed"] += details.exposure
         if start + count >= _BATCH:
-            self._write(equal)
+            self._write(fairness)
 
     def finish(self) -> None:
-        for equal in list(self._open):
-            self._write(equal)
+        for fairness in list(self._open):
+            self._write(fairness)
 
-    def _write(self, equal: bool) -> None:
-        batch = self._open.pop(equal)
+    def _write(self, fairness: str) -> None:
+        batch = self._open.pop(fairness)
         arrays: dict[str, Any] = {
             name: np.array(batch[name], np.float64 if name in _REALS else np.int32)
             for name in (*_WHOLES, *_REALS)
             if name not in _USUALLY or batch[name] != batch[_USUALLY[name]]
         }
         self.files.append(self._folder / f"candidates-{len(self.files)}.npz")
-        np.savez(self.files[-1], equal=equal, **arrays)
+        np.savez(self.files[-1], fairness=fairness, **arrays)
 
 
 def providers_of(details: Details) -> list[str] | None:
@@ -134,7 +136,7 @@ def entries(
             weights[free],
             _starts(np.bincount(request[free], minlength=len(size))),
             cap,
-            bool(batch["equal"]),
+            str(batch["fairness"]) == "demographic",
         )
 
     columns = {
