@@ -3,6 +3,7 @@
 Targets and points come from `expohedron`. Nothing here reads the engine's ledger.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -28,6 +29,7 @@ class Request:
     providers: Sequence[str] | None = None
     depth: int = DEPTH
     pinned: Mapping[str, int] = field(default_factory=dict)
+    groups: Mapping[str, str] = field(default_factory=dict)  # by id
 
     @cached_property
     def exposure(self) -> Floats:
@@ -38,6 +40,26 @@ class Request:
     @cached_property
     def target(self) -> Floats:
         return expohedron.meritocratic_target(self.relevance, self.exposure)
+
+    @cached_property
+    def due(self) -> Floats:
+        return self.due_with(np.count_nonzero(self.exposure), self.exposure)
+
+    def best_of_each(self, most: int) -> list[int]:
+        """Each provider's best items, up to so many, from the most relevant down."""
+        seen, best = Counter[str](), []
+        for item in np.argsort(-self.relevance, kind="stable").tolist():
+            seen[self.providers[item]] += 1
+            if seen[self.providers[item]] <= most:
+                best.append(item)
+        return best
+
+    def due_with(self, most: int, exposure: Floats) -> Floats:
+        """What each item earns for its provider, of whose items only the best count."""
+        due, counted = np.zeros(len(self.ids)), self.best_of_each(most)
+        ranks = exposure[: len(counted)]
+        due[counted] = expohedron.meritocratic_target(self.relevance[counted], ranks)
+        return due
 
     @cached_property
     def point(self) -> Floats:
@@ -80,6 +102,15 @@ class Log:
     def provider(self) -> Codes:
         return codes(name for request in self.requests for name in request.providers or ())
 
+    @cached_property
+    def due(self) -> Floats:
+        return np.concatenate([request.due for request in self.requests])
+
+    def among_providers(self, given: Floats, due: Floats | None = None) -> float:
+        """The share of all exposure that went to the wrong provider."""
+        due = self.due if due is None else due
+        return float(np.abs(np.bincount(self.provider, due - given)).sum() / 2 / due.sum())
+
     def given_by(self, rankings: Iterable[Sequence[str]]) -> Floats:
         answers = zip(self.requests, rankings, strict=True)
         return np.concatenate([request.given_by(ranking) for request, ranking in answers])
@@ -95,7 +126,7 @@ class Log:
         return f"{ndcgs.mean():.3f}", f"{np.quantile(ndcgs, 0.01):.3f}"
 
     def misallocation(self, given: Floats, among: Codes) -> float:
-        """The share of all exposure that went to the wrong item, row or provider."""
+        """The share of all exposure that went to the wrong item or row."""
         return float(np.abs(np.bincount(among, self.target - given)).sum() / 2 / self.target.sum())
 
     def unfairness(self, given: Floats) -> float:

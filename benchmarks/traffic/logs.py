@@ -25,6 +25,7 @@ def report(title: str, log: Log) -> None:
     served = {
         "the plan": log.point,
         "stream-ranker": methods.stream_ranker(log),
+        "each item its own provider": methods.stream_ranker(log, providers="items"),
         "controller": methods.controller(log),
         "sampling": methods.sampling(log),
         "sorting": methods.sorting(log),

@@ -1,6 +1,7 @@
 """The engine and its peers. Each returns the exposure that it gives to every candidate of a log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from stream_ranker.engine import Engine, Impression, Item, Policy, RelevanceUpda
 from stream_ranker.expohedron.jit import kernel
 from stream_ranker.expohedron.sorting import descending
 from stream_ranker.kafka.partitioner import home
-from stream_ranker.messages.policy import ProviderFairness
+from stream_ranker.messages.policy import NO_RULES, ProviderFairness, Rulebook
 
 from .log import DEPTH, MIN_NDCG, Codes, Floats, Log, Request
 
@@ -20,7 +21,10 @@ FULL_GAIN = 1e6
 def items(request: Request) -> list[Item]:
     providers = request.providers or [None] * len(request.ids)
     listed = zip(request.ids, request.relevance.tolist(), providers, strict=True)
-    return [Item(name, score, provider=provider) for name, score, provider in listed]
+    return [
+        Item(name, score, provider=provider, groups=request.groups.get(name))
+        for name, score, provider in listed
+    ]
 
 
 def impression(request: Request, **fields: object) -> Impression:
@@ -35,15 +39,41 @@ def stream_ranker(
     providers: ProviderFairness = "off",
     partitions: int = 1,
     workers: int = 1,
+    lag: int | None = None,
+    rules: Rulebook = NO_RULES,
 ) -> Floats:
-    """An engine for each partition. Those of one worker, a range, steer together."""
-    policy, steerings = Policy(depth=DEPTH, min_ndcg=min_ndcg), [Steering() for _ in range(workers)]
+    asked = [impression(request, candidates=items(request)) for request in log.requests]
+    policy = Policy(depth=DEPTH, min_ndcg=min_ndcg)
+    return log.given_by(pages(asked, policy, providers, partitions, workers, lag, rules))
+
+
+def pages(
+    asked: Sequence[Impression],
+    policy: Policy,
+    providers: ProviderFairness,
+    partitions: int,
+    workers: int,
+    lag: int | None,
+    rules: Rulebook,
+) -> Iterator[tuple[str, ...]]:
+    """An engine for each partition. Those of one worker, a range, steer together.
+
+    Every `lag` impressions each worker hears all that has been booked. With None it never does.
+    """
+    steerings = [Steering() for _ in range(workers)]
+    owners = [number * workers // partitions for number in range(partitions)]
     engines = [
-        Engine(policy, provider_fairness=providers, steering=steerings[n * workers // partitions])
-        for n in range(partitions)
+        Engine(policy, provider_fairness=providers, steering=steerings[owner], rules=rules)
+        for owner in owners
     ]
-    asked = (impression(request, candidates=items(request)) for request in log.requests)
-    return log.given_by(engines[home(i.query_id, partitions)].rank(i).ranking for i in asked)
+    for part, engine in enumerate(engines):
+        engine.join(part)
+    for count, each in enumerate(asked, start=1):
+        yield engines[home(each.query_id, partitions)].rank(each).ranking
+        if lag and count % lag == 0:
+            for part, engine in enumerate(engines):
+                for (key, value), steering in product(engine.seal().market, steerings):
+                    steering.take(part, str(owners[part]), key, value)
 
 
 def from_stored(log: Log) -> Floats:
@@ -83,11 +113,11 @@ def fairco(
 
     The lag is in exposure per merit, and a provider's merit is its mean target so far, so that
     FairCo aims at what it is judged by. `by_debt` makes it target − delivered instead.
-    Each worker keeps its own accounts.
+    Each worker keeps its own accounts, as it has no way to exchange them.
     """
     homes = np.repeat([home(request.query, partitions) for request in log.requests], log.sizes)
     accounts = log.provider * workers + homes * workers // partitions
-    arrays = log.starts, log.relevance, log.exposure, accounts, log.target
+    arrays = log.starts, log.relevance, log.exposure, accounts, log.due
     return lambda gain: _control(*arrays, gain, not by_debt)
 
 

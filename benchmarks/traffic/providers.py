@@ -10,6 +10,7 @@ from . import made_up, methods, public
 from .log import Floats, Log
 
 PARTITIONS, WORKERS = 12, (1, 3, 12)
+LAG = 1_000  # impressions between the workers' exchanges
 
 
 def run(log: Log, floors: Sequence[float]) -> Iterator[tuple[str, Floats]]:
@@ -17,10 +18,11 @@ def run(log: Log, floors: Sequence[float]) -> Iterator[tuple[str, Floats]]:
     first = floors[0]
     yield "sorting", methods.sorting(log)
     yield f"per item, {first}", methods.stream_ranker(log, first)
-    yield f"stream-ranker, {first}, 1 partition", methods.stream_ranker(log, first, "meritocratic")
+    alone = methods.stream_ranker(log, first, "meritocratic", PARTITIONS, WORKERS[-1])
+    yield f"stream-ranker, {first}, {WORKERS[-1]} workers, no market", alone
     for floor, workers in [(first, n) for n in WORKERS] + [(floor, 1) for floor in floors[1:]]:
         setting = f"{floor}, {workers} worker{'s' * (workers > 1)}"
-        ours = methods.stream_ranker(log, floor, "meritocratic", PARTITIONS, workers)
+        ours = methods.stream_ranker(log, floor, "meritocratic", PARTITIONS, workers, LAG)
         yield f"stream-ranker, {setting}", ours
         for name, by_debt in (("FairCo", False), ("FairCo by debt", True)):
             fairco = methods.fairco(log, PARTITIONS, workers, by_debt=by_debt)
@@ -32,7 +34,7 @@ def report(title: str, log: Log, floors: Sequence[float]) -> None:
     print_table(
         ("method", "nDCG", "worst 1%", "misallocated among providers", "among a query's items"),
         (
-            (name, *log.quality(given), f"{log.misallocation(given, log.provider):.4f}",
+            (name, *log.quality(given), f"{log.among_providers(given):.4f}",
              f"{log.misallocation(given, log.row):.3f}")
             for name, given in run(log, floors)
         ),
