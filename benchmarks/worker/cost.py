@@ -9,12 +9,13 @@ from functools import partial
 import msgspec
 
 from benchmarks.tables import print_table
-from stream_ranker.engine import Engine, Limits, Policy, decode_impression, warm_up
+from stream_ranker.engine import Engine, Limits, Policy, warm_up
+from stream_ranker.messages import Reader
 
 from .sorters import PARSERS
 from .workload import DEPTH, Workload
 
-BATCH = 2_000  # impressions a transaction
+BATCH, TRANSACTION = 200, 2_000  # impressions
 ROOM, LIMITS = 1 << 20, Limits(max_state_bytes=4 << 20)  # as on the topics that a worker creates
 TRAFFIC = {"one query": 1, "Zipf over a million": 1_000_000}
 
@@ -22,10 +23,14 @@ TRAFFIC = {"one query": 1, "Zipf over a million": 1_000_000}
 def by_engine(values: list[bytes]) -> None:
     """It includes encoding the state of every query that a batch has touched."""
     engine, encode = Engine(Policy(depth=DEPTH), limits=LIMITS), msgspec.json.Encoder().encode
+    read = Reader(LIMITS).impression
     for start in range(0, len(values), BATCH):
-        for value in values[start : start + BATCH]:
-            encode(engine.rank(decode_impression(value), ROOM))
-        engine.seal()
+        impressions = [read(value)[0] for value in values[start : start + BATCH]]
+        for ranking in engine.rank_all(impressions, [ROOM] * len(impressions)).rankings:
+            encode(ranking)
+        if (start + BATCH) % TRANSACTION == 0:
+            engine.seal()
+    engine.seal()
 
 
 def by_sorting(sort: Callable[[bytes], bytes], values: list[bytes]) -> None:

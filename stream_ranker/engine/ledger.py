@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_ranker.expohedron.arrays import Flags, Indices, Vector
+from stream_ranker.expohedron.floor import dot
 from stream_ranker.expohedron.jit import kernel
 
 from . import planning
@@ -153,21 +154,25 @@ def packed(numbers: dict[str, int], names: list[str]) -> bytes:
 
 @kernel
 def enter(
-    totals: Vector, rows: Vector, own: Indices, plan: Vector, ranking: NDArray[np.integer]
+    totals: Vector,
+    rows: Vector,
+    own: Indices,
+    plan: Vector,
+    ranking: NDArray[np.integer],
+    planned: float,
 ) -> float:
-    """Enter one page, and return how far its nDCG is below the point's.
+    """Enter one page, and return how far its nDCG is below the `planned` one.
 
     `own` has the row of each column of the plan. Pages are added one by one, so that the sums do
     not depend on their batches. What is owed has a sum of its own: as a difference of two growing
     sums it would drown in their rounding.
     """
-    ndcg = page = gain = planned = 0.0
+    ndcg = page = gain = 0.0
     for item in range(len(own)):
         rows[own[item], TARGET] += plan[planning.TARGET, item]
         rows[own[item], PLANNED] += plan[POINT, item]
         rows[own[item], OWED] += plan[POINT, item]
         gain += plan[GAIN, item]
-        planned += plan[GAIN, item] * plan[POINT, item]
     for rank in range(len(ranking)):
         exposure = plan[EXPOSURE, rank]
         if exposure == 0:
@@ -175,7 +180,7 @@ def enter(
         rows[own[ranking[rank]], OWED] -= exposure
         ndcg += plan[GAIN, ranking[rank]] * exposure
         page += exposure
-    short = min(planned, 1.0) - ndcg
+    short = planned - ndcg
     totals[records.NDCG_OWED] += short
     ndcg, shuffled = (ndcg, min(gain * page / len(own), 1.0)) if page > 0 else (1.0, 1.0)
     totals[records.NDCG] += ndcg
@@ -197,8 +202,9 @@ def enter_word(
 ) -> None:
     """Enter these rankings of the stored items."""
     sums, table = np.frombuffer(totals, np.float64), _table(rows)
+    planned = dot(plan[GAIN], plan[POINT])
     for letter in letters:
-        enter(sums, table, own, plan, rankings[letter])
+        enter(sums, table, own, plan, rankings[letter], planned)
 
 
 @kernel

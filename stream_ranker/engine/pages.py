@@ -25,7 +25,7 @@ from .request import Request
 from .state.records import Progress
 
 # The rule.
-OTHER_QUERIES = 0.25  # of what they owe an item: it may never be asked for under them again
+OTHER_QUERIES = 0.5  # of what they owe an item: it may never be asked for under them again
 MOST_REMEMBERED = 8.0  # first ranks that other queries can owe an item, or have overpaid it
 MOST_BLOCKED = 2.0  # first ranks of debt that are kept where a cap or a page floor blocks the rest
 _SLACK = 0.0125  # how far a page's nDCG may fall below the point's before relevance pulls
@@ -34,6 +34,9 @@ _SLACK = 0.0125  # how far a page's nDCG may fall below the point's before relev
 # up a part of the shortfall, and the pull grows by so many first ranks for each unit of nDCG.
 _MAKE_UP, _GROWTH = 0.1, 20.0
 MOST_CREDIT = 0.25  # of nDCG, that a floor's better pages can leave for later ones to spend
+# A cap keeps pages from the point, and often above its floor. The nDCG that a query has so left
+# unspent, up to the second, lowers the point's floor by this part of it.
+SPEND, MOST_UNSPENT = 0.05, 2.0
 _HALVINGS, _DOUBLINGS = 5, 30
 _IDEAL = 1 - 1e-12
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_ranker.expohedron import path
-from stream_ranker.expohedron.arrays import Indices, Vector
+from stream_ranker.expohedron.arrays import Flags, Indices, Vector
 from stream_ranker.expohedron.floor import dot, gains, hold_floor
 from stream_ranker.expohedron.jit import kernel
 from stream_ranker.expohedron.sorting import descending
@@ -207,21 +207,52 @@ def _set_dues(
     share = np.zeros(n)
     share_by_merit(merit, counted[:count], plan[EXPOSURE], equal, share)
 
-    items, targets, earned = 0, 1, 2
-    sums, providers = np.zeros((len(owners.room), 3)), 0
-    for item in range(n):
-        owner = owners.of_item[item]
-        providers += int(sums[owner, items] == 0)
-        sums[owner, items] += 1
-        sums[owner, targets] += plan[TARGET, item]
-        sums[owner, earned] += share[item]
-    for item in range(n):
-        owner = owners.of_item[item]
-        whole = sums[owner, targets]
-        part = plan[TARGET, item] / whole if whole > 0 else 1 / sums[owner, items]
-        plan[DUE, item] = part * (page / providers if shares == EQUALLY else sums[owner, earned])
-        if 0 < ideal < 1 - 1e-12:  # nDCG is relative to the best page that the cap allows
+    _divide(plan, share, counts, owners, page if shares == EQUALLY else 0.0)
+    if 0 < ideal < 1 - 1e-12:  # nDCG is relative to the best page that the cap allows
+        for item in range(n):
             plan[GAIN, item] /= ideal
+
+
+@kernel
+def _divide(plan: Vector, share: Vector, counts: Flags, owners: Owners, equally: float) -> None:
+    """Divide what each provider has earned, or its equal part of a page, among all its items.
+
+    The items that count set the rate. Where there are more, the same amount comes off each until
+    the sum is right. So near-equal items take turns, while junk cannot thin out the good ones.
+    """
+    n, of_item, providers = len(share), owners.of_item, 0
+    sums = np.zeros((5, len(owners.room)))
+    earned, counted, level, above, total = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for item in range(n):
+        providers += int(above[of_item[item]] == 0)
+        above[of_item[item]] += 1
+        earned[of_item[item]] += share[item]
+    has_more = False
+    for item in range(n):
+        if counts[item] or providers == 1:
+            counted[of_item[item]] += plan[TARGET, item]
+        else:
+            has_more = True
+    for owner in range(len(earned) if equally else 0):
+        earned[owner] = equally / providers
+    for item in range(n):
+        owner = of_item[item]
+        part = plan[TARGET, item] / counted[owner] if counted[owner] > 0 else 1 / above[owner]
+        plan[DUE, item] = part * earned[owner]
+
+    before = -1
+    while has_more:
+        above[:], total[:], left = 0.0, 0.0, 0
+        for item in range(n):
+            if plan[DUE, item] > level[of_item[item]]:
+                above[of_item[item]] += 1
+                total[of_item[item]] += plan[DUE, item]
+                left += 1
+        for owner in range(len(earned)):
+            level[owner] = max(level[owner], (total[owner] - earned[owner]) / max(above[owner], 1))
+        has_more, before = left != before, left
+    for item in range(n):
+        plan[DUE, item] = max(plan[DUE, item] - level[of_item[item]], 0.0)
 
 
 @kernel

@@ -111,8 +111,7 @@ def _plan(
     scores = floats[request[SCORES] : request[SCORES] + n]
     merits = floats[:0] if request[MERITS] == ABSENT else floats[request[MERITS] :]
     shares = planning.NO_SHARES if request[SLOTS] == ABSENT else context.shares
-    # A tilt moves the point, and a holdout has none.
-    with_point = request[LEDGER] != ABSENT and request[SLOTS] == request[GROUPS] == ABSENT
+    with_point = request[LEDGER] != ABSENT and not _is_tilted(request)
     unmasked, floor, owners = planning.make_plan(
         scores, merits, providers, request[NOBODY], places, shares, with_point, plan
     )
@@ -139,10 +138,15 @@ def _serve(
     totals, rows, own = _open_ledger(request, floats, ints, plan)
     if n == 0 or plan[EXPOSURE, 0] == 0:
         pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
-        ledger.enter(totals, rows, own, plan, ranking)
+        ledger.enter(totals, rows, own, plan, ranking, 0.0)
         return 0.0
-    if len(slots) or len(groups):
-        _tilt(context, slots, groups, plan, unmasked, floor)
+    unspent = 0.0
+    if len(owners.of_item):
+        totals[records.NDCG_OWED] = max(totals[records.NDCG_OWED], -pages.MOST_UNSPENT)
+        unspent = max(-totals[records.NDCG_OWED], 0.0)
+    if _is_tilted(request):
+        _tilt(context, slots, groups, plan, unmasked, max(floor - pages.SPEND * unspent, 0.0))
+    planned = min(max(dot(plan[GAIN], plan[POINT]), floor), 1.0)
 
     wish = np.empty(unmasked)
     for item in range(unmasked):
@@ -153,7 +157,6 @@ def _serve(
         _recall(context.items, text[request[IDS] :], plan, rows, own, cells, wish)
         shortfall = context.shortfalls[level]
     if request[GIVEN_PAGE] == ABSENT:
-        planned = min(dot(plan[GAIN], plan[POINT]), 1.0)
         floors = (planned, totals[records.NDCG_OWED], shortfall, places[policies.PAGE_FLOOR])
         pages.choose_page(wish, plan, owners, int(places[policies.SIZE]), floors, ranking)
     else:
@@ -162,7 +165,7 @@ def _serve(
     if len(notes):
         _note_debts(context, slots, groups, plan, rows, own, ranking, notes)
 
-    short = ledger.enter(totals, rows, own, plan, ranking)
+    short = ledger.enter(totals, rows, own, plan, ranking, planned)
     if len(owners.of_item) or places[policies.PAGE_FLOOR] > 0:
         ledger.unplan(rows, own[:unmasked], pages.MOST_BLOCKED * plan[EXPOSURE, 0])
     if request[REMEMBERS]:
@@ -182,6 +185,12 @@ def _serve(
         ranking,
         context.scale[1],
     )
+
+
+@kernel
+def _is_tilted(request: Indices) -> bool:
+    """Whether its point depends on the ledgers."""
+    return bool(request[SLOTS] != ABSENT or request[GROUPS] != ABSENT or request[OWNERS] != ABSENT)
 
 
 @kernel

@@ -1,1 +1,0 @@
-from stream_ranker.engine.request import update_in as update_in

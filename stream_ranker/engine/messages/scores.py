@@ -1,1 +1,0 @@
-from stream_ranker.engine.scores import relevance_and_merit as relevance_and_merit
