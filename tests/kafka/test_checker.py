@@ -5,6 +5,7 @@ import copy
 import pytest
 
 from tests.kafka.checker import Setup, Violation, check, verify
+from tests.kafka.commands import invoke
 from tests.kafka.evidence import caught_up, settle
 from tests.kafka.harness import Stack
 from tests.kafka.steps import scribble_on_state, transaction, wait_metric
@@ -85,8 +86,9 @@ SETUP = Setup(depth=5, providers="demographic")
 def searches(bootstrap, tmp_path_factory):
     """Sound evidence of every request field, of trimming, of forgetting and of providers."""
     with Stack(bootstrap, tmp_path_factory.mktemp("searches")) as stack:
-        stack.start(*SETUP.flags, "--ledger-bytes=100000")
+        stack.start(*SETUP.flags, "--ledger-bytes=50000", "--state-format=3")
         traffic = SearchTraffic(stack, queries=5, depth=5, tail=2000).load()
+        stack.produce(stack.relevance, [traffic.update("churn")])  # so that it is not forgotten
         for _ in range(6):
             traffic.send(250)
             stack.produce(stack.impressions, [_asks("churn", f"last-{traffic.sent}")])
@@ -203,3 +205,86 @@ def test_catches_damage_to_requests_ledgers_and_providers(searches, finding):
     DAMAGE[finding](evidence)
     with pytest.raises(Violation, match=finding):
         verify(evidence, SETUP)
+
+
+BY_MERIT = Setup(depth=3, providers="meritocratic")
+LISTINGS = [
+    {"id": f"{name}{number}", "score": best - number / 20, "provider": name}
+    for name, best, count in [("a", 0.91, 6), ("b", 0.87, 2), ("c", 0.8, 1), ("junk", 0.49, 9)]
+    for number in range(count)
+]
+
+
+@pytest.fixture(scope="module")
+def steered(bootstrap, tmp_path_factory):
+    """Sound evidence of many listings, of rules, of a pause and of erasures."""
+    with Stack(bootstrap, folder := tmp_path_factory.mktemp("steered")) as stack:
+        worker = stack.start(*BY_MERIT.flags)
+
+        def serve(name, *command, until=lambda: True):
+            if command:
+                assert invoke(stack, *command).exit_code == 0
+            worker.until(until, command)
+            asked = [{"impression_id": f"{name}-{n}"} for n in range(30)]
+            stack.produce(stack.impressions, [("q", each) for each in asked])
+            settle(stack)
+
+        stack.produce(stack.relevance, [("q", {"version": 1, "items": LISTINGS})])
+        serve("free")
+        (folder / "rules").write_text("[default]\nmax_per_provider = 1\nmin_page_ndcg = 0.94")
+        serve(
+            "ruled",
+            "rules",
+            "apply",
+            folder / "rules",
+            until=lambda: worker.metric("rules_version"),
+        )
+        invoke(stack, "pause")
+        serve(
+            "paused",
+            "rules",
+            "apply",
+            folder / "rules",
+            until=lambda: worker.metric("rules_version") == 2,
+        )
+        invoke(stack, "forget", "--provider", "c")
+        serve("erased", "forget", "--query", "q")
+        stack.produce(stack.relevance, [("q", {"version": 2, "items": LISTINGS})])
+        serve("back")
+        return check(stack, setup=BY_MERIT)
+
+
+def answer(name, **changes):
+    def damage(evidence):
+        ranking = next(r for r in evidence.rankings if r.impression_id == name)
+        for field, value in changes.items():
+            setattr(ranking, field, value)
+
+    return damage
+
+
+def count_every_listing(evidence):
+    """As if the junk that could not be shown had earned something."""
+    for name, change in (("junk", 1), ("a", -1)):
+        target, delivered = evidence.providers[name]
+        evidence.providers[name] = (target + change, delivered)
+
+
+STEERING_DAMAGE = {
+    "request: .* over the cap of 1": answer("ruled-3", ranking=("a0", "a1", "b0")),
+    "request: .* under its page's floor": answer("ruled-3", ranking=("junk0", "a0", "b0")),
+    "request: free-3 has the status holdout": answer("free-3", status="holdout", sequence=None),
+    "request: paused-3 has the status ranked": answer("paused-3", status="ranked", sequence=60),
+    "request: paused-3 .* from rank 1": answer("paused-3", ranking=("a1", "b0", "c0")),
+    "providers: 'junk' has the target": count_every_listing,
+    "providers: 'c' was erased": lambda e: e.providers.update(c=e.providers.pop(None)),
+    "ledger: 'q' stores .version, sequence, items. .2, 60": restate("q", "sequence", lambda _: 60),
+}
+
+
+@pytest.mark.parametrize("finding", STEERING_DAMAGE)
+def test_catches_broken_rules_pauses_and_erasures(steered, finding):
+    evidence = copy.deepcopy(steered)
+    STEERING_DAMAGE[finding](evidence)
+    with pytest.raises(Violation, match=finding):
+        verify(evidence, BY_MERIT)

@@ -88,10 +88,18 @@ def test_inspect_shows_committed_state_and_leaves_the_group_alone(stack):
 
 
 def test_repartition_keeps_every_ledger(stack):
-    worker = stack.start()
+    def pieces():
+        latest = {(r.partition(), r.key()): r.value() for r in stack.read(stack.state)}
+        return {place for place, value in latest.items() if value and b"changes/" in place[1]}
+
+    worker = stack.start("--state-format=3", "--depth=5")
     traffic = Traffic(stack).load()
     traffic.send(500)
-    settle(stack)
+    for turn in range(3):  # long ledgers are stored in pieces
+        asked = {"candidates": {f"item-{turn}-{n}": 0.5 + n / 1000 for n in range(250 >> 3 * turn)}}
+        stack.produce(stack.impressions, [(f"long/{n}", asked) for n in range(6)])
+        settle(stack)
+    before = pieces()
     refused = stack.run("repartition", "--to", 7)
     assert (refused.returncode, "stop them all" in refused.stderr) == (1, True)
     assert worker.stop() == 0
@@ -102,8 +110,11 @@ def test_repartition_keeps_every_ledger(stack):
         done = stack.run("repartition", "--to", 7)
         assert done.returncode == 0, done.stderr
     assert done.stdout.count("moved 0 queries") == 7
+    assert pieces() != before and {key for _, key in pieces()} == {key for _, key in before}
+    (shown,) = output_of(stack.run("inspect", "long/1", "--json"))
+    assert (shown["impressions"], len(shown["items"] + shown["absent"])) == (3, 250 + 31 + 3)
 
-    worker = stack.start()
+    worker = stack.start("--depth=5")
     assert worker.metric("assigned_partitions") == 7
     producer = stack.producer()
     traffic.load(producer).send(500, producer)

@@ -4,8 +4,10 @@ import json
 
 from pytest import approx
 
+from tests.client.support import client, prepare
 from tests.kafka.commands import invoke
 from tests.kafka.evidence import gather, settle
+from tests.kafka.network import Api, Network
 
 ITEMS = [
     {"id": name, "score": score, "provider": provider, "groups": ["new"] * (provider == "small")}
@@ -124,3 +126,22 @@ def test_forgetting_waits_for_an_owner_follows_a_repartition_and_happens_once(st
         (query, 1 if query in QUERIES[1:6] else 4) for query in QUERIES
     }
     assert delivered()["acme"] > 0 and stack.read(stack.dead_letters) == []
+
+
+def test_replies_go_on_while_the_market_topic_takes_nothing(stack):
+    with Network(prepare(stack)) as network:
+        flags = ["--provider-fairness=meritocratic", f"--reply-topics={stack.replies}"]
+        worker = stack.start(*network.flags, *flags)
+        worker.until(lambda: worker.metric("market_records_total", result="sent"), "the market")
+        fault = network.arm(Api.Produce, "drop", containing=b"worker/w0", lasting=True)
+
+        def answers_alone():
+            assert ranker.rank("q", candidates=ITEMS).status == "ranked"
+            return worker.metric("market_alone")
+
+        with client(stack) as ranker:
+            worker.until(answers_alone, "the worker to steer alone")
+            assert "steers alone" in worker.log() and worker.get("/readyz")[0] == 200
+            network.disarm(fault)
+            worker.until(lambda: not answers_alone(), "the market again")
+        assert worker.stop() == 0

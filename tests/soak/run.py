@@ -17,6 +17,7 @@ from tests.kafka.topics import scan
 from tests.kafka.traffic import SearchTraffic
 from tests.soak import replies
 from tests.soak.faults import Seat, break_broker, mistreat_request
+from tests.soak.people import PROFILES, Callers, Operator
 
 SHARES = {"kills": 0.18, "freezes": 0.18, "broker failures": 0.09}  # the rest is the network's
 SECONDS_A_FAULT = 0.95
@@ -49,21 +50,30 @@ def soak(options, folder, say):
         stack.create_topic(reply_topic := f"{stack.group}-replies", 3)
         network = running.enter_context(Network(stack))
         flags = [*network.flags, *session(stack, options.protocol), *QUICK_WORKERS]
-        flags += [*SETUP.flags, *FORGETFUL]
+        flags += [*SETUP.flags, *FORGETFUL, "--record-details"]
         headers = {"kafka_replyTopic": reply_topic} if options.replies else None
         shape = {"depth": SETUP.depth, "tail": 50_000, "providers": 300, "updates": 0.005}
+        shape["profiles"] = PROFILES
         traffic = SearchTraffic(stack, 1000, 20, options.seed, headers=headers, **shape).load()
         seats = [Seat(stack, name, [*flags, f"--reply-topics={reply_topic}"]) for name in "abc"]
+        operator, callers = Operator(stack, options.seed), Callers(stack, options.seed + 1, shape)
 
         with traffic.flowing(options.rate, limit=10**9, producer=_Astray(stack)):
             for seat in seats:
                 seat.await_commit()
-            struck = _strike(_plans(options, stack, brokers, network, seats), options, say)
+            with (
+                operator.working(),
+                callers.calling() if options.replies else contextlib.nullcontext(),
+            ):
+                struck = _strike(_plans(options, stack, brokers, network, seats), options, say)
             for seat in seats:
                 seat.await_commit()
+            _await_feeds(seats, operator.latest_version())
 
         evidence = check(stack, setup=SETUP)
         rankings = evidence.rankings
+        bare = [r for r in rankings if r.status in ("ranked", "holdout") and r.details is None]
+        assert not bare, f"{len(bare)} records have no details"
         renewed = [w.log_path for w in stack.workers if "replacing every Kafka client" in w.log()]
         assert not renewed, f"stall: only new clients helped {renewed}"
         aborted = _count(stack, stack.rankings, "read_uncommitted") - len(rankings)
@@ -76,14 +86,29 @@ def soak(options, folder, say):
             f"{len(rankings):,} committed rankings, {aborted:,} aborted",
             _listed(Counter(ranking.status for ranking in rankings)),
             f"{evidence.forgotten:,} queries forgotten, {len(evidence.providers):,} providers",
+            f"commands: {_listed(operator.done)}",
+            f"rankings were made under {len({r.rules for r in rankings})} versions of the rules",
         ]
         if options.replies:
+            lines.append(f"answers over HTTP: {_listed(callers.statuses)}")
+            callers.check(evidence)
             outcome = replies.compare(stack, reply_topic, rankings)
             lines.append(f"first replies against the record: {_listed(outcome)}")
             assert struck or +outcome == {"equal": len(rankings)}, lines[-1]
     waited = max(seat.longest_wait for seat in seats)
     lines.append(f"the longest wait for a worker's next commit was {waited:.0f} s")
     return "\n".join([*lines, f"no violation and no stall, {time.monotonic() - started:.0f} s"])
+
+
+def _await_feeds(seats, version):
+    """Once the faults are over, every worker has the latest rules and hears the others."""
+
+    def recovered(worker):
+        in_market = not worker.metric("market_alone") and worker.metric("market_age_seconds") < 5
+        return worker.metric("ready") and in_market and worker.metric("rules_version") == version
+
+    for seat in seats:
+        seat.worker.until(partial(recovered, seat.worker), "the feeds to recover")
 
 
 def _plans(options, stack, brokers, network, seats):
