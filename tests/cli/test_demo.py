@@ -1,5 +1,6 @@
 """The demo, from the checkout and from each kind of install."""
 
+import json
 import os
 import re
 import subprocess
@@ -44,6 +45,39 @@ def test_the_demo_answers_every_impression_and_its_drift_falls():
     said = [float(share) for share in re.findall(r"([\d.]+)% of the exposure went", output)]
     assert said == pytest.approx([abs(c - target).sum() / 2 for c in (sorting, fair)], abs=0.4)
     assert said[1] < said[0] / 3
+
+
+@pytest.mark.slow
+def test_the_demo_follows_rules_and_labels_its_visitors(tmp_path):
+    rules = tmp_path / "rules.toml"
+    rules.write_text(
+        "[default]\ndepth = 3\nmax_per_provider = 1\nmin_ndcg = 0.9\n[minimum_shares]\nnew = 0.3\n"
+    )
+    output = run(
+        *COMMAND, "demo", "--seconds=3", "--metrics-port=0", "--visitors", "--rules", rules
+    )
+    assert len(re.findall(r"^  \d  (?:[a-z]+ ){2}[a-z]+$", output, re.MULTILINE)) == 6
+    assert "The most items of one seller on a page: 1," in output
+    share = re.search(r"The group 'new' got ([\d.]+)% of all exposure", output)[1]
+    assert float(share) == pytest.approx(30, abs=1)  # it is 23 with no minimum
+    assert re.search(r"Simulated visitors made [\d,]{3,} clicks", output)
+
+
+@pytest.mark.slow
+def test_the_curl_line_of_the_served_demo_works():
+    command = [*COMMAND, "demo", "--serve", "--port=0", "--metrics-port=0"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as demo:
+        try:
+            curl = next(line for line in demo.stdout if line.startswith("  curl "))
+            env = os.environ | {"no_proxy": "127.0.0.1"}
+            answers = [json.loads(run("sh", "-c", curl, env=env)) for _ in range(4)]
+        finally:
+            demo.terminate()
+        assert (demo.stderr.read(), demo.wait()) == ("", 0)
+    assert {answer["status"] for answer in answers} == {"ranked"}
+    assert len({answer["ranking"][0] for answer in answers}) > 1
 
 
 @pytest.mark.slow

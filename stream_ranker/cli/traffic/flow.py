@@ -11,9 +11,11 @@ from itertools import count
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
+from stream_ranker.audit.visitors import Visitors
 from stream_ranker.client import Answer, AsyncRanker, Request
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka.errors import error_of, fatal
+from stream_ranker.messages.feedback import Feedback
 from stream_ranker.settings import Config
 
 from .shop import Shop
@@ -26,7 +28,8 @@ class Traffic:
     """Impressions, with a little re-scoring.
 
     With a `ranker` they are asked through it, and `hear` is given each request and its answer.
-    Without one they are only produced.
+    Without one they are only produced. `visitors` click on the ranker's pages, and their
+    feedback says that it is simulated.
     """
 
     def __init__(
@@ -37,12 +40,13 @@ class Traffic:
         *,
         ranker: AsyncRanker | None = None,
         hear: Callable[[Request, Answer], None] = lambda request, answer: None,
+        visitors: Visitors | None = None,
         steady: int = 0,
     ) -> None:
         """The `steady` busiest queries are never re-scored."""
-        self.sent = 0
+        self.sent = self.clicks = 0
         self._shop, self._producer, self._config = shop, producer, config
-        self._ranker, self._hear = ranker, hear
+        self._ranker, self._hear, self._visitors = ranker, hear, visitors
         self._changing = set(shop.names[steady:])
         self._prefix = uuid.uuid4().hex[:6]  # of its impression ids
         self._failure: KafkaError | None = None
@@ -83,19 +87,25 @@ class Traffic:
         if self._ranker:
             waiting.create_task(self._ask(self._ranker, name, request))
         else:
-            self._send(self._config.impressions_topic, name, request)
+            self._send(self._config.impressions_topic, name, _message(name, request))
 
     async def _ask(self, ranker: AsyncRanker, name: str, request: Request) -> None:
-        self._hear(request, await ranker.rank(name, **request))
+        answer = await ranker.rank(name, **request)
+        self._hear(request, answer)
+        if self._visitors and not answer.is_fallback:
+            for item in self._visitors.clicks(answer.ranking, self._shop.appeal(name, request)):
+                click = Feedback(answer.impression_id, item, simulated=True)
+                self._send(self._config.feedback_topic, click.impression_id, click.encode())
+                self.clicks += 1
 
     def _update(self, name: str, noise: float = 0.0) -> None:
-        self._send(self._config.relevance_topic, name, {"items": self._shop.relevance(name, noise)})
+        update = _message(name, {"items": self._shop.relevance(name, noise)})
+        self._send(self._config.relevance_topic, name, update)
 
-    def _send(self, topic: str, name: str, fields: Mapping[str, object]) -> None:
-        value = msgspec.json.encode({"query_id": name, **fields})
+    def _send(self, topic: str, key: str, value: bytes) -> None:
         while True:
             try:
-                return self._producer.produce(topic, value, name, on_delivery=self._delivered)
+                return self._producer.produce(topic, value, key, on_delivery=self._delivered)
             except BufferError:
                 self._producer.poll(_TICK_SECONDS)
             except KafkaException as exception:
@@ -109,3 +119,7 @@ class Traffic:
             raise WorkerError(f"Kafka did not acknowledge {left} generated messages")
         if self._failure:
             raise WorkerError(f"cannot send generated traffic: {self._failure.str()}")
+
+
+def _message(query_id: str, fields: Mapping[str, object]) -> bytes:
+    return msgspec.json.encode({"query_id": query_id, **fields})

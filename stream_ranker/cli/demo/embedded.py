@@ -11,8 +11,9 @@ from contextlib import contextmanager
 
 from confluent_kafka import Producer
 
-from stream_ranker.engine import Limits, Policy
 from stream_ranker.kafka.topics import Layout
+from stream_ranker.messages import Limits
+from stream_ranker.messages.policy import Policy, Rulebook
 from stream_ranker.settings import Config
 from stream_ranker.worker.service import Service
 
@@ -21,11 +22,12 @@ _MAX_BYTES = 1 << 20
 
 @contextmanager
 def embedded_worker(
-    config: Config, policy: Policy, limits: Limits
+    config: Config, policy: Policy, limits: Limits, rules: Rulebook
 ) -> Iterator[tuple[Service, Config]]:
     """Yields once the worker is ready. The configuration that it yields names the broker."""
     host = Producer({"test.mock.num.brokers": 1, "log_level": 3})  # the broker lives in a client
-    for topic in {*config.inputs, *config.outputs, *config.reply_topics}:
+    others = config.replies_topic, config.feedback_topic, config.control_topic, config.market_topic
+    for topic in {*config.inputs, *config.outputs, *others}:
         cluster = host.list_topics(topic, timeout=10)  # asking for a topic creates it
     (broker,) = cluster.brokers.values()
     # The classic protocol would begin with a three-second wait for other members.
@@ -33,7 +35,7 @@ def embedded_worker(
     config = config.model_copy(update={"bootstrap_servers": address, "group_protocol": "consumer"})
     partitions = len(cluster.topics[topic].partitions)
     layout = Layout(partitions, dict.fromkeys(config.outputs, _MAX_BYTES))
-    service = Service(config, policy, limits, layout)
+    service = Service(config, policy, limits, layout, rules=rules)
     failures: list[Exception] = []
 
     def work() -> None:

@@ -8,7 +8,7 @@ import click
 
 from stream_ranker.settings import groups
 
-from .settings import SECONDS, Settings, command
+from ..settings import SECONDS, Settings, command
 
 _SHARE = click.FloatRange(0, 1)
 
@@ -45,6 +45,12 @@ _SHARE = click.FloatRange(0, 1)
 @click.option(
     "--timeout", type=SECONDS, default=1, help="How long to await a reply.", show_default=True
 )
+@click.option(
+    "--visitors",
+    is_flag=True,
+    help="Simulate visitors, and write their clicks to the feedback topic, marked as simulated. "
+    "Without --reply-topic, their pages come through <group>-replies.",
+)
 def traffic(
     settings: Settings,
     rate: int,
@@ -54,30 +60,35 @@ def traffic(
     holdout: float,
     reply_topic: str | None,
     timeout: float,
+    visitors: bool,
 ) -> None:
     """Send made-up relevance and impressions, to try a deployment.
 
     The queries have names such as 'red shoes', and replace any of the same name.
     """
+    from stream_ranker.audit.visitors import Visitors
     from stream_ranker.client import Answer, AsyncRanker
     from stream_ranker.client.settings import reply_topic_from
     from stream_ranker.kafka import creation, permissions, topics
     from stream_ranker.kafka.clients import Clients
-    from stream_ranker.tools.shop import Shop
-    from stream_ranker.tools.traffic import Traffic
+
+    from .flow import Traffic
+    from .shop import Shop
 
     config = settings.config()
-    replies = reply_topic_from(reply_topic, config)
+    replies = reply_topic_from(reply_topic, config) or (config.replies_topic if visitors else None)
     clients = Clients(config)
     admin = clients.admin()
     written = (config.relevance_topic, config.impressions_topic)
     clients.patiently(admin, lambda: permissions.require(admin, write=written))
     if len(clients.patiently(admin, lambda: topics.partition_counts(admin, written))) < 2:
         clients.patiently(admin, lambda: topics.prepare(admin, config))
-    if replies and not clients.patiently(admin, lambda: topics.partition_counts(admin, [replies])):
-        clients.patiently(
-            admin, lambda: creation.create(admin, config, [replies], config.partitions)
-        )
+    wanted = {replies} if replies else set()
+    if visitors:
+        wanted.add(config.feedback_topic)
+    found = clients.patiently(admin, lambda: topics.partition_counts(admin, wanted))
+    missing = wanted - found.keys()
+    clients.patiently(admin, lambda: creation.create(admin, config, missing, config.partitions))
 
     ranker = AsyncRanker(config=config, reply_topic=replies, timeout=timeout) if replies else None
     statuses: Counter[str] = Counter()
@@ -88,10 +99,13 @@ def traffic(
             click.echo(f"An answer is {answer.status}: {answer.cause!r}", err=True)
 
     shop = Shop(queries, candidates, holdout)
-    source = Traffic(shop, clients.producer(), config, ranker=ranker, hear=hear)
+    crowd = Visitors() if visitors else None
+    source = Traffic(shop, clients.producer(), config, ranker=ranker, hear=hear, visitors=crowd)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         source.run(rate, seconds)
     click.echo(f"Sent {source.sent:,} impressions over {queries:,} queries.")
     if statuses:
         click.echo("Answers: " + ", ".join(f"{n:,} {what}" for what, n in statuses.most_common()))
+    if visitors:
+        click.echo(f"Simulated visitors made {source.clicks:,} clicks.")

@@ -1,4 +1,4 @@
-"""What the demo says. Every figure is worked out from the answers that the client got."""
+"""The demo's account of one query, worked out from the answers that the client got."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from stream_ranker.client import Answer
 from stream_ranker.engine import Item, Policy, RelevanceUpdate, choose_goal, revise
 from stream_ranker.expohedron import ndcg, unfairness
 
-from .table import print_table
+from ..table import print_table
 
 _SAMPLES = 6
 
@@ -25,6 +25,7 @@ class Narrator:
         self._query_id = query_id
         self._ids = candidates.ids
         self._goal = choose_goal(candidates, policy)
+        self._places = policy.exposure_per_rank(len(self._ids))
         self._delivered = np.zeros(len(self._ids))
         self._served, self._next_row = 0, 8
 
@@ -39,7 +40,7 @@ class Narrator:
             return
         goal, mean = self._goal, self._delivered / self._served
         order = np.argsort(-goal.relevance, kind="stable")
-        sorting = goal.exposure[order.argsort()]
+        sorting = self._places[order.argsort()]
         columns = (goal.relevance, goal.target, goal.point, mean, sorting)
         click.secho(f"Exposure per impression of '{self._query_id}'", bold=True)
         print_table(
@@ -54,7 +55,7 @@ class Narrator:
             )
 
     def _follow(self, answer: Answer) -> None:
-        exposure = self._goal.exposure
+        exposure = self._places
         for rank, item_id in enumerate(answer.ranking):
             self._delivered[self._ids.index(item_id)] += exposure[rank]
         self._served += 1

@@ -2,6 +2,7 @@
 
 import random
 from itertools import accumulate
+from typing import cast
 
 from stream_ranker.client import Item, Request
 
@@ -16,6 +17,7 @@ _SELLERS = {
     "two-sisters": (2, -0.04),
     "the-attic": (2, -0.06),
 }
+_NEW = ("two-sisters", "the-attic")  # their items are in the group "new"
 _FOUND, _NOISE = 16, 0.08
 MARKET_DEPTH = 4
 
@@ -47,6 +49,12 @@ class Shop:
         scores = zip(_MODELS, self._scores[name], strict=True)
         return {model: round(score + self._random.gauss(0, noise), 3) for model, score in scores}
 
+    def appeal(self, name: str, request: Request) -> dict[str, float]:
+        """How much visitors like each item of a search, from 0 to 1. Here the scores are right."""
+        if offers := cast(list[Item], request.get("candidates")):
+            return {str(offer["id"]): min(offer["score"], 1.0) for offer in offers}
+        return dict(zip(_MODELS, self._scores[name], strict=True))
+
     def search(self) -> tuple[str, Request]:
         (name,) = self._random.choices(self.names, cum_weights=self._popularity)
         request: Request = {}
@@ -62,6 +70,9 @@ class Shop:
             Item(id=item, provider=seller, score=round(abs(self._random.gauss(mean, _NOISE)), 3))
             for item, seller, mean in self._random.sample(self._stock, _FOUND)
         ]
+        for offer in offers:
+            if offer["provider"] in _NEW:
+                offer["groups"] = ["new"]
         return sorted(offers, key=lambda offer: -offer["score"])
 
 

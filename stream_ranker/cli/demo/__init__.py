@@ -1,0 +1,59 @@
+"""`stream-ranker demo`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from stream_ranker.settings import groups
+
+from ..serve import require_http
+from ..settings import SECONDS, Settings, command, rules_option
+
+if TYPE_CHECKING:
+    from stream_ranker.messages.policy import Rulebook
+
+
+@command(groups.Policy, groups.Providers, "metrics_port")
+@click.option(
+    "--seconds", type=SECONDS, default=10, help="How long traffic runs.", show_default=True
+)
+@rules_option
+@click.option("--visitors", is_flag=True, help="Simulate visitors, who click on the pages.")
+@click.option(
+    "--serve",
+    is_flag=True,
+    help="Send no traffic, but answer yours over HTTP until interrupted.",
+)
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65_535),
+    metavar="PORT",
+    help="For --serve. Default: 8080, or any if that is taken.",
+)
+def demo(
+    settings: Settings,
+    seconds: float,
+    rules: "Rulebook",
+    visitors: bool,
+    serve: bool,
+    port: int | None,
+) -> None:
+    """Watch the worker run, with nothing else installed.
+
+    Starts the real worker on an embedded loopback broker, asks it for pages through the client,
+    and shows their drift and the sellers' shares. Here --provider-fairness is meritocratic unless
+    you give it. The items of the two smallest sellers are in the group 'new', for --rules.
+    """
+    policy = settings.policy()
+    if serve:
+        require_http()
+    if serve and visitors:
+        raise click.UsageError("--serve sends no traffic, so it cannot have --visitors")
+    click.echo("Starting the worker.")
+    from .show import Demo
+
+    show = Demo(settings, policy, rules)
+    if serve:
+        show.serve(port)
+    else:
+        show.shop(seconds, visitors)
