@@ -72,7 +72,7 @@ def _tag_of(data: bytes) -> Tag | None:
 
 
 def _is_object(data: bytes) -> bool:
-    if not data.rstrip().endswith(b"}"):
+    if data[-1:] not in b"} \t\r\n":
         return False
     try:
         _check_object(data.removeprefix(codecs.BOM_UTF8))

@@ -42,7 +42,7 @@ class Producer:
         name = self._proto([document], messages := [])
         source = "\n".join(['syntax = "proto3";', *reversed(messages)])
         self.known[tag] = ProtobufSchema(source, {}, Vocabulary(Item, self.reader.fields)).read
-        return tag + b"\0" + message_class(source, name)(**document).SerializeToString()
+        return tag + b"\0" + _filled(message_class(source, name)(), document).SerializeToString()
 
     def _avro(self, values):
         """The type of all these values."""
@@ -70,6 +70,22 @@ class Producer:
             lines.append(f"{'optional ' * (kind in _PROTO.values())}{kind} {name} = {number};")
         messages.append(f"message {(name := next(self._names))} {{ {' '.join(lines)} }}")
         return name
+
+
+def _filled(message, document):
+    """Protobuf 5 takes no dict for a map's message."""
+    for name, value in document.items():
+        if isinstance(value, Map) and isinstance(next(iter(value.values())), dict):
+            for key, entry in value.items():
+                _filled(getattr(message, name)[key], entry)
+        elif type(value) is dict:
+            _filled(getattr(message, name), value).SetInParent()
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            for entry in value:
+                _filled(getattr(message, name).add(), entry)
+        else:
+            message.MergeFrom(type(message)(**{name: value}))
+    return message
 
 
 def _inside(values):

@@ -1,1 +1,0 @@
-"""Moved to `stream_ranker.messages.formats`."""

@@ -1,3 +1,0 @@
-from stream_ranker.messages import Format
-
-__all__ = ["Format"]

@@ -1,3 +1,0 @@
-from stream_ranker.messages import SchemaPending
-
-__all__ = ["SchemaPending"]
