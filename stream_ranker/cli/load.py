@@ -34,8 +34,10 @@ def load(
     FILE ('-' is standard input) is in any format that `plan` reads. All of it is checked
     first: if any part is wrong, nothing is sent.
     """
+    from stream_ranker.expohedron import jit
     from stream_ranker.files.kafka_records import pack
     from stream_ranker.forecast.gain import check_gain
+    from stream_ranker.forecast.query import is_small, without_page_rules
     from stream_ranker.forecast.text import counted, describe
     from stream_ranker.messages.errors import printable
 
@@ -43,11 +45,13 @@ def load(
 
     policy, limits, config = settings.policy(), settings.limits(), settings.config()
     publisher = Publisher(config)
-    with fileio.plain_failures():
+    with fileio.plain_failures(), jit.interpreting():
         with fileio.watched(file) as stream:
             packed = pack(stream, policy, limits, options, send_policy=send_policy is not False)
         fileio.warn([*packed.contents.warnings, *_policy_warnings(settings, send_policy)])
-        if finding := check_gain(packed.contents.queries, policy):
+        if not is_small(packed.contents.queries):
+            jit.stop_interpreting()
+        if finding := check_gain(packed.contents.queries, without_page_rules(policy)):
             click.echo(finding, err=True)
         messages = counted(len(packed.records), "message")
         click.echo(f"Checked {messages}. Sending to {config.bootstrap_servers}.", err=True)

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from stream_ranker.forecast.judgments import Labels
     from stream_ranker.messages.policy import Rulebook
 
-_SMALL = 10_000  # pairs of items, which Python plans sooner than the compiler is done
-
 
 @command(groups.Policy, groups.Providers, "partitions", groups.Reading, groups.Limits)
 @rules_option
@@ -65,7 +63,7 @@ def plan(
     from stream_ranker.expohedron import jit
     from stream_ranker.files import read_file
     from stream_ranker.forecast.gain import GainCheck
-    from stream_ranker.forecast.query import Forecast, without_page_rules
+    from stream_ranker.forecast.query import Forecast, is_small, without_page_rules
     from stream_ranker.forecast.report import Report
     from stream_ranker.forecast.simulation import Simulation
     from stream_ranker.forecast.summary import Summary, weights_of
@@ -88,8 +86,7 @@ def plan(
         simulation = Simulation(
             contents, labels, flags, rules, options.provider_fairness, impressions
         )
-        pairs = sum(len(candidates.ids) ** 2 for candidates in queries.values())
-        if simulation.most_runs or report or pairs > _SMALL:
+        if simulation.most_runs or report or not is_small(queries):
             jit.stop_interpreting()
         with fileio.progress(
             "Serving traffic", simulation.most_runs, simulation.most_runs > 0

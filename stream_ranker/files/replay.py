@@ -1,7 +1,11 @@
 """A file of events through an engine, in batches, and the rankings out as lines of JSON."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import BinaryIO
+
+import msgspec
 
 from stream_ranker.engine import Engine, Retention
 from stream_ranker.expohedron import jit
@@ -19,8 +23,10 @@ from .text import decoded
 
 _BATCH_BYTES = 1 << 18
 _EVENTS_PER_COMMIT = 1_000
+_OBJECTS_PER_COLLECTION = 100_000
 _SMALL = 1 << 14  # characters, which Python ranks sooner than the compiler is done
 
+_encode_lines = msgspec.json.Encoder().encode_lines
 _encode_record = Writer().encode_record
 
 
@@ -42,7 +48,8 @@ class Replay:
 
     def read(self, file: BinaryIO, limits: Limits, options: Options) -> None:
         reader = Reader(limits, fields=options.fields, strict=options.strict_fields)
-        with unpacked(file, options.max_unpacked_bytes) as stream, jit.interpreting():
+        limit = options.max_unpacked_bytes
+        with unpacked(file, limit) as stream, jit.interpreting(), _rare_collections():
             pieces = self._answering(decoded(stream, options.encoding, _BATCH_BYTES))
             events = read_messages(pieces, reader, limits.max_message_bytes)
             for count, event in enumerate(events, start=1):
@@ -71,7 +78,9 @@ class Replay:
             size += len(piece)
             if size > _SMALL:
                 jit.stop_interpreting()
-            yield piece
+            end = piece.rfind("\n") + 1
+            yield piece[:end]
+            yield piece[end:]  # apart, since a cut message costs the parser a pass over its piece
             self._rank()
             self._output.flush()
 
@@ -90,6 +99,9 @@ class Replay:
         self._waiting, self._lines = [], []
         for at, notices in answers.notices.items():
             self._warn(notices, lines[at])
+        if not answers.details and InvalidMessage not in set(map(type, answers.rankings)):
+            self._output.write(_encode_lines(answers.rankings))
+            return
         for at, answer in enumerate(answers.rankings):
             if isinstance(answer, Ranking):
                 self._output.write(_encode_record(answer, answers.details.get(at)) + b"\n")
@@ -106,3 +118,14 @@ class Replay:
             if reason not in self._warned:
                 self._warned.add(reason)
                 self._report(f"Warning: line {line}: {text}")
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Ranking makes next to no cycles, and each search for them walks through the ledgers."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)

@@ -1,6 +1,7 @@
 """What a policy would do to one query, beside what other policies would."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -164,6 +165,11 @@ def with_defaults(policy: Policy) -> Policy:
         score_transform="none",
     )
     return defaults.overridden_by(policy)
+
+
+def is_small(queries: Mapping[str, Candidates]) -> bool:
+    """Whether Python plans these sooner than the compiler would be done."""
+    return sum(len(candidates.ids) ** 2 for candidates in queries.values()) <= 10_000
 
 
 def without_page_rules(policy: Policy) -> Policy:

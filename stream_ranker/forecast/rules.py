@@ -12,7 +12,7 @@ from stream_ranker.messages.errors import printable, quoted
 from stream_ranker.messages.policy import TRADE_OFFS
 
 from .providers import ProviderForecast
-from .query import PAGE_RULES, SORTING
+from .query import PAGE_RULES, SORTING, with_defaults
 from .text import Cells, counted
 from .traffic import Deployment, Points, Traffic
 
@@ -168,7 +168,7 @@ def _each_rule(
         value = getattr(deployment.policy, key)
         if value is not None and key in PAGE_RULES:
             yield f"{key} {value}", resetting(**{key: None})
-        elif value is not None and value != getattr(flags, key):
+        elif value is not None and value != getattr(with_defaults(flags), key):
             yield f"{key} {value}", resetting(**{k: getattr(flags, k) for k in TRADE_OFFS})
     for group in deployment.minimum_shares:
         yield _share_rule(group), dropping(group)

@@ -139,13 +139,20 @@ def serve(
 def _items(candidates: Candidates) -> list[Item]:
     count, merits = len(candidates.ids), candidates.merit_vector()
     return [
-        Item(item, score, None, None if math.isnan(merit) else merit, provider or None, groups)
+        Item(
+            item,
+            score,
+            None,
+            None if math.isnan(merit) else merit,
+            provider or None,
+            groups or None,
+        )
         for item, score, merit, provider, groups in zip(
             candidates.ids,
             candidates.score_vector().tolist(),
             [math.nan] * count if merits is None else merits.tolist(),
             candidates.providers or [""] * count,
-            candidates.groups or [None] * count,
+            candidates.groups or [()] * count,
             strict=True,
         )
     ]

@@ -36,7 +36,11 @@ def test_field_names_hold_in_every_shape(content):
 
 @pytest.mark.parametrize(
     "content",
-    ["query,code,score\nq,a,1\n", lines({"query_id": "q", "items": [{"code": "a", "score": 1}]})],
+    [
+        "query,code,score\nq,a,1\n",
+        lines({"query_id": "q", "items": [{"code": "a", "score": 1}]}),
+        lines({"query": "q", "results": [{"code": 0, "relevance_score": 1, "document": None}]}),
+    ],
 )
 def test_a_missing_field_lists_the_names_and_suggests_the_flag(content):
     assert "code" in refusal(content) and "--field id=" in refusal(content)

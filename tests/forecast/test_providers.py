@@ -187,10 +187,12 @@ def test_a_file_with_no_providers_says_so_and_off_ignores_them():
     assert "provider" not in plan(CONTENT, "--depth", 3).stdout
 
 
-def test_the_manual_shows_the_shares_that_the_command_prints():
+@pytest.mark.parametrize("example", [0, 1], ids=["providers", "rules"])
+def test_the_manual_shows_the_shares_that_the_command_prints(example, monkeypatch):
+    monkeypatch.chdir(ROOT)
     manual = (ROOT / "docs/choosing-a-policy.md").read_text(encoding="utf-8")
     pattern = r"plan (examples/sellers.csv) (.*?)\n```\s+```text\n(.*?)```"
-    file, flags, shown = re.search(pattern, manual, re.DOTALL).groups()
+    file, flags, shown = re.findall(pattern, manual, re.DOTALL)[example]
     printed = plan((ROOT / file).read_text(), *shlex.split(flags)).stdout
     # The pages, and so the last digits, may differ between processors.
     number = r"[+-]?\d+\.\d+"

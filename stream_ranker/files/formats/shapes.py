@@ -20,6 +20,7 @@ from .layout import SAMPLE_ROWS
 from .parts import Message, Notice, Part, Row, Table
 
 _LISTS = COLUMNS["items"][0]
+_IDS = frozenset().union(*COLUMNS["id"])
 _QUERY_ROLES = ("query", "frequency", DELETED)
 
 
@@ -122,6 +123,8 @@ def _renamed(document: Document, list_name: str, options: Options) -> Iterator[P
         _check_repeats(document, list_name)
     elif items and all(isinstance(item, dict) for item in items):
         inner = list(dict.fromkeys(chain.from_iterable(items)))
+        # A reranker's `"document": null` is no id.
+        inner = [n for n in inner if column_key(n) not in _IDS or _is_filled(items, n)]
         # The query's own column is settled, and an item's `topic` is no rival to it.
         header = ["query_id", *(name for name in inner if column_key(name) != "queryid")]
         wanted = {role: name for role, name in options.columns.items() if role not in _QUERY_ROLES}
@@ -139,6 +142,10 @@ def _renamed(document: Document, list_name: str, options: Options) -> Iterator[P
         found |= sources
     text = json.dumps(fields | {"query_id": query, "items": items}, ensure_ascii=False, default=str)
     yield Message(text, line, _field(fields, "frequency", options), found)
+
+
+def _is_filled(items: list[dict[str, Any]], name: str) -> bool:
+    return any(item.get(name) is not None for item in items)
 
 
 def _check_repeats(document: Document, list_name: str) -> None:
