@@ -29,8 +29,8 @@ def test_other_spellings_are_understood_and_a_typo_gets_a_warning(stack):
 
 def test_a_tombstone_with_a_structured_key_deletes(stack):
     key = '{"query_id": "q"}'
-    stack.produce(stack.relevance, [(key, {"query_id": "q", "items": {"a": 1}})])
     stack.start()
+    stack.produce(stack.relevance, [(key, {"query_id": "q", "items": {"a": 1}})])
 
     def status():
         count = len(stack.read(stack.rankings))
