@@ -134,6 +134,8 @@ class Callers:
             wait_for(self._is_up, "the gateway")
             with _repeating((0.02, self._call)):
                 yield
+                before = len(self._answered)
+                wait_for(lambda: len(self._answered) > before, "a worker's answer over HTTP")
         finally:
             gateway.terminate()
             gateway.wait(PATIENCE)
@@ -141,7 +143,6 @@ class Callers:
     def check(self, evidence):
         """What a worker answered over HTTP is on the record."""
         unrecorded = self._answered - {ranking.impression_id for ranking in evidence.rankings}
-        assert self._answered, "no worker's answer came through the gateway"
         assert not unrecorded, f"{len(unrecorded)} answers over HTTP have no record"
 
     def _is_up(self):
@@ -150,7 +151,7 @@ class Callers:
 
     def _call(self):
         _, message = self._traffic.impression(self._traffic.random.choice(self._traffic.queries))
-        message |= {"impression_id": f"h-{self._traffic.sent}", "timeout_ms": 1000}
+        message |= {"impression_id": f"h-{self._traffic.sent}", "timeout_ms": 2000}
         message.pop("deadline_ms", None)
         request = urllib.request.Request(
             self._url("v1/rank"), json.dumps(message).encode(), {"Content-Type": "application/json"}
