@@ -45,8 +45,9 @@ def timings(
     records: Sequence[Record],
     deadline_ms: int | None,
     until: threading.Event | None = None,
+    rate: float = RATE,
 ) -> Timings:
-    """Send RATE impressions a second, to the last or until the event is set.
+    """Send `rate` impressions a second, to the last or until the event is set.
 
     With a deadline they ask for replies, as the client does. Without, the committed rankings
     are read. After an event, an answer that is 3 s behind the others counts as missing.
@@ -75,7 +76,7 @@ def timings(
                 continue
             if deadline_ms:
                 value = b'%b,"deadline_ms":%d}' % (value[:-1], deadline_ms)
-            time.sleep(max(began + len(sent) / RATE - time.monotonic(), 0))
+            time.sleep(max(began + len(sent) / rate - time.monotonic(), 0))
             sent[impression_id] = time.monotonic()
             producer.produce(deployment.topic(name), value, key, headers=headers)
         producer.flush()

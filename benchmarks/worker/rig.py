@@ -12,12 +12,13 @@ import urllib.request
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.kafka import releases
 from tests.support import COMMAND, ROOT, free_port
 
 from .workload import DEPTH, Record
@@ -42,11 +43,24 @@ def broker(properties: Mapping[str, object] | None = None) -> Iterator[str]:
             node.terminate()
 
 
+def last_release() -> Mapping[str, Any]:
+    """What a `Deployment` needs to run it."""
+    found = releases.unpack(
+        releases.FORMAT_2, ROOT / ".pytest_cache/d" / f"release-{releases.FORMAT_2}"
+    )
+    return found or sys.exit(
+        f"this needs the commit {releases.FORMAT_2}: run git fetch --unshallow"
+    )
+
+
 class Deployment(contextlib.ExitStack):
     """Fresh topics, and the processes that serve them."""
 
-    def __init__(self, bootstrap: str, partitions: int = PARTITIONS) -> None:
+    def __init__(
+        self, bootstrap: str, partitions: int = PARTITIONS, release: Mapping[str, Any] | None = None
+    ) -> None:
         super().__init__()
+        self._release = release or {"command": COMMAND, "env": {}}
         self.partitions = partitions
         self.bootstrap, self.group = bootstrap, f"bench-{uuid.uuid4().hex[:8]}"
         self.processes: list[subprocess.Popen[bytes]] = []
@@ -56,7 +70,11 @@ class Deployment(contextlib.ExitStack):
         self._admin = AdminClient(self._client)
         self.reply_flags = [f"--reply-topics={self.topic('replies')}"]
         names = ("relevance", "impressions", "rankings", "replies")
-        topics = [NewTopic(self.topic(name), partitions) for name in names]
+        arrival = {"message.timestamp.type": "LogAppendTime"}
+        topics = [
+            NewTopic(self.topic(n), partitions, config=arrival if n == "replies" else {})
+            for n in names
+        ]
         for created in self._admin.create_topics(topics).values():
             created.result()
         self.callback(self._delete_topics)
@@ -94,7 +112,9 @@ class Deployment(contextlib.ExitStack):
             "depth": DEPTH,
         } | {f"{n}-topic": self.topic(n) for n in ("relevance", "impressions", "rankings")}
         settings |= {"kafka": "session.timeout.ms=45000"} if patient else {}
-        self._start([*COMMAND, "run", *(f"--{k}={v}" for k, v in settings.items()), *flags])
+        self._start(
+            [*self._release["command"], "run", *(f"--{k}={v}" for k, v in settings.items()), *flags]
+        )
         while not self._page("readyz"):
             self.pause(0.1)
 
@@ -129,24 +149,45 @@ class Deployment(contextlib.ExitStack):
     def scrape(self, worker: int = -1) -> str:
         return self._page("metrics", worker)
 
-    def metric(self, name: str, worker: int = -1) -> float:
+    def metric(self, name: str, worker: int = -1, **labels: str) -> float:
         """By default of the worker started last, summed over labels."""
         samples = (
             s
             for family in text_string_to_metric_families(self.scrape(worker))
             for s in family.samples
         )
-        return sum(s.value for s in samples if s.name.removeprefix("stream_ranker_") == name)
+        named = (s for s in samples if s.name.removeprefix("stream_ranker_") == name)
+        return sum(s.value for s in named if labels.items() <= s.labels.items())
 
     def peak_memory(self) -> int:
         """The most bytes that the worker started last has had resident. Linux only."""
-        status = Path(f"/proc/{self.processes[-1].pid}/status").read_text()
-        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+        return self.memory("VmHWM")
 
-    def send(self, records: Iterable[Record]) -> None:
+    def memory(self, figure: str = "VmRSS") -> int:
+        status = Path(f"/proc/{self.processes[-1].pid}/status").read_text()
+        return 1024 * int(status.partition(f"{figure}:")[2].split()[0])
+
+    def read(self, name: str) -> Iterator[Any]:
+        """Every committed record of a topic."""
+        reader, unread = self.consumer(**{"enable.partition.eof": True}), {*range(self.partitions)}
+        time.sleep(0.5)  # the last commit's markers
+        reader.assign([TopicPartition(self.topic(name), n, OFFSET_BEGINNING) for n in unread])
+        while unread:
+            for record in reader.consume(10_000, 0.05):
+                if record.error():
+                    unread.discard(record.partition())
+                else:
+                    yield record
+        reader.unassign()
+
+    def written(self, name: str) -> int:
+        """The bytes of a topic's keys and values."""
+        return sum(len(record) + len(record.key() or b"") for record in self.read(name))
+
+    def send(self, records: Iterable[Record], headers: Any = None) -> None:
         topics = {name: self.topic(name) for name in ("relevance", "impressions")}
         for count, (name, key, value) in enumerate(records):
-            self.producer.produce(topics[name], value, key)
+            self.producer.produce(topics[name], value, key, headers=headers)
             if count % 20_000 == 19_999:
                 self.producer.flush()
         self.producer.flush()
@@ -191,6 +232,7 @@ class Deployment(contextlib.ExitStack):
         env = {k: v for k, v in os.environ.items() if not k.startswith("STREAM_RANKER_")}
         with (self.folder / "log").open("ab") as log:
             env["PYTHONPATH"] = str(ROOT)
+            env |= self._release["env"]
             self.processes.append(subprocess.Popen(command, cwd=ROOT, env=env, stderr=log))
 
     def pause(self, seconds: float) -> None:

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
-from confluent_kafka import OFFSET_BEGINNING, TopicPartition
-
 from benchmarks.tables import print_table
 from tests.support import ROOT
 
@@ -80,17 +78,8 @@ def measure(bootstrap: str, peer: Peer, impressions: int) -> tuple[float, float]
 
 def output_size(deployment: Deployment, expected: int) -> float:
     """A rate counts only if every impression got exactly one real answer."""
-    reader = deployment.consumer(**{"enable.partition.eof": True})
-    time.sleep(0.5)  # the last commit's markers
-    topic, unread = deployment.topic("rankings"), set(range(deployment.partitions))
-    reader.assign([TopicPartition(topic, number, OFFSET_BEGINNING) for number in unread])
-    count = size = 0
-    while unread:
-        for record in reader.consume(10_000, 0.05):
-            if record.error():
-                unread.discard(record.partition())
-            elif b"unknown_query" not in (value := record.value()):
-                count, size = count + 1, size + len(value)
+    sizes = [len(r) for r in deployment.read("rankings") if b"unknown_query" not in r.value()]
+    count, size = len(sizes), sum(sizes)
     if count != expected:
         sys.exit(f"{count} rankings for {expected} impressions")
     return size / count
@@ -141,6 +130,10 @@ GROUPS = {
     "stored-providers": [
         Peer("providers off", worker(), stored_sellers),
         Peer("providers on", for_providers, stored_sellers, 0.3),
+    ],
+    "details": [
+        Peer("details off", worker(), fresh, 0.1),
+        Peer("details on", worker("--record-details"), fresh, 0.1),
     ],
     "scaling": [Peer("one worker", worker(), stored), Peer("two workers", two_workers, stored)],
     "quix": [

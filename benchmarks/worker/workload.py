@@ -35,6 +35,22 @@ class Workload:
         ids = {"query_id": name, "impression_id": f"{self._impressions:012}"}
         return "impressions", name, msgspec.json.encode(ids | {"candidates": candidates})
 
+    def novel(self, number: int, items: int = ITEMS, providers: int = 0) -> Record:
+        """An impression whose candidates have never been seen, each of any of these providers."""
+        self._impressions += 1
+        name, scores = self.names[number], self._random.random(items).round(4).tolist()
+        listed: list[dict[str, object]] = [
+            {"id": f"B{self._impressions * items + at:09}", "relevance": score}
+            for at, score in enumerate(scores)
+        ]
+        if providers:
+            for item, owner in zip(
+                listed, self._random.integers(providers, size=items), strict=True
+            ):
+                item["provider"] = f"seller {owner}"
+        ids = {"query_id": name, "impression_id": f"{self._impressions:012}"}
+        return "impressions", name, msgspec.json.encode(ids | {"candidates": listed})
+
     def impression(self, number: int) -> Record:
         self._impressions += 1
         name = self.names[number]

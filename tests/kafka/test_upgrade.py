@@ -1,40 +1,46 @@
-"""A rolling upgrade from the release that wrote state format 1, taken from Git's history."""
+"""Rolling upgrades from the earlier releases."""
 
-import io
-import subprocess
 import sys
-import tarfile
 from collections import defaultdict
 
 import pytest
 
+from tests.kafka import releases
 from tests.kafka.checker import Setup, check
 from tests.kafka.commands import last_words
 from tests.kafka.evidence import settle
 from tests.kafka.steps import wait_shared, wait_working
 from tests.kafka.topics import scan
 from tests.kafka.traffic import SearchTraffic, Traffic
-from tests.support import ROOT
 
-RELEASE = "4866815"
+# The real worker, but it waits for no older one to come back.
+IMPATIENT = [
+    sys.executable,
+    "-c",
+    "import runpy; from stream_ranker.worker.state import peers; peers.OLDER_GRACE_SECONDS = 1\n"
+    "runpy.run_module('stream_ranker', run_name='__main__')",
+]
 
 
-@pytest.fixture(scope="module")
-def released(pytestconfig):
-    """What `Stack.start` needs to run it. It stays in one place, so its kernels compile once."""
-    folder = pytestconfig.cache.mkdir(f"release-{RELEASE}")
-    archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
+@pytest.fixture
+def release(pytestconfig):
+    """Gives what `Stack.start` needs to run one."""
+
+    def unpack(commit):
+        found = releases.unpack(commit, pytestconfig.cache.mkdir(f"release-{commit}"))
         # No installer can give a shallow clone or a source archive its history.
-        pytest.skip(f"the upgrade test needs the commit {RELEASE}: run git fetch --unshallow")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        for member in filter(tarfile.TarInfo.isfile, files):
-            path, content = folder / member.name, files.extractfile(member).read()
-            if not (path.exists() and path.read_bytes() == content):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content)
-    command = [sys.executable, "-P", "-m", "stream_ranker"]
-    return {"command": command, "env": {"PYTHONPATH": str(folder / "src")}}
+        return found or pytest.skip(f"this needs the commit {commit}: run git fetch --unshallow")
+
+    return unpack
+
+
+class LongLedgers(Traffic):
+    """Every query keeps meeting new items, so format 3 would write its ledger in pieces."""
+
+    def impression(self, query):
+        query, message = super().impression(query)
+        items = self.random.sample(range(900), 30)
+        return query, message | {"candidates": {f"new-{n}": 1 - n / 1000 for n in items}}
 
 
 def formats(stack):
@@ -46,7 +52,8 @@ def formats(stack):
     return found
 
 
-def test_a_rolling_upgrade_loses_nothing_even_where_a_partition_moves_back(stack, released):
+def test_a_rolling_upgrade_loses_nothing_even_where_a_partition_moves_back(stack, release):
+    released = release(releases.FORMAT_1)
     old = [stack.start("--depth=5", name="a", **released)]
     old.append(stack.start("--depth=5", name="b", **released))
     wait_shared(stack, *old)
@@ -81,4 +88,44 @@ def test_a_rolling_upgrade_loses_nothing_even_where_a_partition_moves_back(stack
 
     assert check(stack, setup=setup).providers
     for each in formats(stack).values():
-        assert each == sorted(each) and each[-1] == 2, "format 1 was written over format 2"
+        assert 1 not in each[each.index(2) :], "format 1 was written over format 2"
+
+
+def test_format_3_waits_for_the_last_older_worker_and_for_the_setting(stack, release):
+    released, setup = release(releases.FORMAT_2), Setup(depth=5)
+    traffic = LongLedgers(stack, queries=16, updates=0)
+
+    def newest():
+        return max(max(each) for each in formats(stack).values())
+
+    def serve(*workers):
+        wait_shared(stack, *workers)
+        for _ in range(4):
+            wait_working(*workers)
+
+    a, b = (stack.start(*setup.flags, name=name, ready=False, **released) for name in "ab")
+    wait_shared(stack, a, b)
+    with traffic.load().flowing(rate=200):
+        serve(a, b)
+        assert a.stop() == 0
+        a = stack.start(*setup.flags, name="a", command=IMPATIENT)
+        a.until(lambda: "is of an older release" in a.log(), "the reason for format 2")
+        serve(a, b)
+        assert a.stop() == 0  # so the older worker gets all that the newer has written
+        serve(b)
+
+        assert b.stop() == 0
+        a = stack.start(*setup.flags, "--state-format=2", name="a", command=IMPATIENT)
+        serve(a)
+        assert newest() == a.metric("state_format") == 2
+        assert a.stop() == 0
+        b = stack.start(*setup.flags, name="b", **released)  # a rollback
+        a = stack.start(*setup.flags, name="a", command=IMPATIENT)
+        serve(a, b)
+        assert newest() == 2
+
+        assert b.stop() == 0
+        a.until(lambda: newest() == 3, "format 3")
+        b = stack.start(*setup.flags, name="b")
+        serve(a, b)
+    check(stack, setup=setup)

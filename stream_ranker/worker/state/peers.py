@@ -36,7 +36,7 @@ class Peers:
         self._is_auto = self._config.state_format == "auto"
         self.state_format = 2 if self._is_auto else int(self._config.state_format)
         self.member_id = ""
-        self._older_seen_at = -math.inf
+        self._count, self._older_seen_at = 0, -math.inf
         self._settings = properties.member(self._config)
         self._notes: Consumer | None = None
         self._can_hand_over = self._all_ready = False
@@ -67,6 +67,9 @@ class Peers:
                 self._read_notes({m.member_id: _name(m) for m in members}, partitions)
         else:
             self._leaving = ([], set())
+        if len(members) != self._count:
+            self._count = len(members)
+            log.info("the group has changed", workers=self._count)
 
     def note(self, assignment: Assignment) -> str:
         """Read ahead what a leaving worker will pass on, and return what to tell the others."""
