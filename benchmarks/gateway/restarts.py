@@ -13,6 +13,8 @@ from tests.gateway.support import Crowd
 
 from .rig import start_gateway
 
+DRAIN_SECONDS = 5  # as in the chart
+
 
 def run(bootstrap: str, callers: int, seconds: float) -> None:
     def restart() -> None:
@@ -28,7 +30,7 @@ def run(bootstrap: str, callers: int, seconds: float) -> None:
     with Deployment(bootstrap) as deployment:
         for _ in range(2):
             deployment.start_worker(patient=False)
-        gateways = [start_gateway(deployment) for _ in range(2)]
+        gateways = [start_gateway(deployment, f"--drain-seconds={DRAIN_SECONDS}") for _ in range(2)]
         crowd = Crowd([gateway.port for gateway in gateways], callers, timeout_ms=1_000, pause=0.1)
         uvloop.run(crowd.during(restart))
     rows = [("Requests that failed", len(crowd.failed)), ("Replies crossed", len(crowd.crossed))]

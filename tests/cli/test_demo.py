@@ -54,7 +54,7 @@ def test_the_demo_follows_rules_and_labels_its_visitors(tmp_path):
         "[default]\ndepth = 3\nmax_per_provider = 1\nmin_ndcg = 0.9\n[minimum_shares]\nnew = 0.3\n"
     )
     output = run(
-        *COMMAND, "demo", "--seconds=3", "--metrics-port=0", "--visitors", "--rules", rules
+        *COMMAND, "demo", "--seconds=6", "--metrics-port=0", "--visitors", "--rules", rules
     )
     assert len(re.findall(r"^  \d  (?:[a-z]+ ){2}[a-z]+$", output, re.MULTILINE)) == 6
     assert "The most items of one seller on a page: 1," in output

@@ -88,7 +88,7 @@ class Crowd:
     def __init__(self, ports, callers, timeout_ms, pause=0.0):
         self.statuses, self.pages = Counter(), {}
         self.crossed, self.failed = [], []
-        self.ranked_by = Counter()
+        self.ranked_by, self._port_of = Counter(), {}
         self._ports, self._callers = ports, callers
         self._timeout_ms, self._pause = timeout_ms, pause
         self._ready, self._numbers, self._done = list(ports), itertools.count(), False
@@ -104,6 +104,9 @@ class Crowd:
             finally:
                 self._done = True
 
+    def has_left(self, port):
+        return port not in [*self._ready, *self._port_of.values()]
+
     async def _probe(self):
         while not self._done:
             self._ready = [port for port in self._ports if await _is_ready(port)]
@@ -115,6 +118,7 @@ class Crowd:
             if (wanted := self._ready[caller % len(self._ready)]) != port:
                 line.close()
                 port, line = wanted, Line(wanted)
+                self._port_of[caller] = port
             await self._ask(line, port)
             await asyncio.sleep(self._pause)
         line.close()

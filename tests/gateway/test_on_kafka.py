@@ -12,6 +12,7 @@ import pytest
 
 from tests.client.support import records_of
 from tests.gateway.support import Crowd, Gateway
+from tests.kafka.broker import Broker
 from tests.kafka.harness import Stack, wait_for
 from tests.kafka.process import PATIENCE
 from tests.support import ROOT, missing
@@ -145,7 +146,8 @@ def test_no_reply_is_crossed_and_no_request_fails_while_processes_restart(stack)
         serve_some()
         gateways[0].process.terminate()
         workers[0].process.terminate()
-        assert gateways[0].wait_exit() == 0
+        wait_for(lambda: crowd.has_left(ports[0]), "the callers to follow its readiness")
+        assert gateways[0].stop() == 0  # the second signal ends its drain
         processes.enter_context(gateway_of(stack, port=ports[0]))
         workers[0].wait_exit()
         stack.start(name="w0")
@@ -157,7 +159,7 @@ def test_no_reply_is_crossed_and_no_request_fails_while_processes_restart(stack)
     with ExitStack() as processes:
         # With one partition, both gateways read all of each other's replies.
         stack.create_topic(f"{stack.group}-replies", 1)
-        flags = ("--drain-seconds", 5)
+        flags = ("--drain-seconds", 3600)
         gateways = [processes.enter_context(gateway_of(stack, *flags)) for _ in range(2)]
         ports = [gateway.port for gateway in gateways]
         crowd = Crowd(ports, callers=100, timeout_ms=1_000, pause=0.2)
@@ -166,3 +168,24 @@ def test_no_reply_is_crossed_and_no_request_fails_while_processes_restart(stack)
     assert (crowd.crossed, crowd.failed) == ([], [])
     assert crowd.statuses.keys() & {"late", "expired"}, "the restarts were never felt"
     assert counted == crowd.ranked_by[ports[1]]
+
+
+@pytest.mark.kafka
+@pytest.mark.slow
+def test_it_serves_through_an_outage_of_kafka(tmp_path):
+    def page():
+        return gateway.rank(candidates={"b": 0, "a": 1}, timeout_ms=1_000)
+
+    with Broker() as broker, Stack(broker.bootstrap, tmp_path) as stack:
+        stack.start()
+        with gateway_of(stack) as gateway:
+            gateway.until(lambda: page()["status"] == "ranked", "a fair page")
+            broker.stop()
+            gateway.until(lambda: not gateway.metric("gateway_connected"), "it to notice")
+            answer = page()
+            assert (answer["is_fallback"], answer["ranking"]) == (True, ["a", "b"])
+            assert gateway.get("/readyz")[0] == 200
+            broker.start()
+            gateway.wait_connected().until(lambda: page()["status"] == "ranked", "fair pages again")
+            assert gateway.post("/v1/feedback", {"impression_id": "r", "item": "a"})[0] == 202
+            assert gateway.stop() == 0
