@@ -21,7 +21,8 @@ from tests.kafka.traffic import SearchTraffic
 pytestmark = [pytest.mark.kafka, pytest.mark.timeout(1500)]
 
 KEY = "key-4Rt8wq2LmZ0c7Vx1"
-SETUP = Setup(depth=5, providers="meritocratic")
+# The last release counted merit without a limit, so only equal targets mean the same in both.
+SETUP = Setup(depth=5, providers="demographic")
 # All that the last release's manual told its users to grant.
 RELEASED_ACLS = {
     ("Group", "<group>", "Read"),
@@ -107,7 +108,7 @@ def upgrade_from_the_last_release(deployment):
         name.removeprefix("STREAM_RANKER_").lower(): value for name, value in stack.env.items()
     }
     del settings["bootstrap_servers"]
-    settings |= {"partitions": stack.partitions, "depth": 5, "provider_fairness": "meritocratic"}
+    settings |= {"partitions": stack.partitions, "depth": 5, "provider_fairness": SETUP.providers}
     sasl = {"mechanism": "PLAIN", "secret": "login", "username": "limited"}
     kafka = {"bootstrapServers": deployment.address, "sasl": sasl}
     values = {"settings": settings, "kafka": kafka, "minReadySeconds": 0}
