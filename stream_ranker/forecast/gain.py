@@ -13,11 +13,9 @@ from stream_ranker import expohedron
 from stream_ranker.engine import Candidates, Goal, Policy, choose_goal
 from stream_ranker.messages.errors import quoted
 from stream_ranker.messages.policy import TRADE_OFFS
+from stream_ranker.metrics.gain import WIDESPREAD, is_low
 
 from .query import with_defaults
-
-LEAST_KEPT = 0.5
-WIDESPREAD = 0.25  # the share of queries below LEAST_KEPT that makes it a warning
 
 _NO_GAIN = 1e-9  # in nDCG: the scores are equal but for rounding
 _TRIED = 200  # queries on which each cure is tried
@@ -49,10 +47,6 @@ def beside_shuffle(goal: Goal) -> tuple[float, float]:
         for point in (goal.point, np.full_like(goal.point, goal.exposure.mean()))
     )
     return planned, shuffled
-
-
-def is_low(kept: float | None) -> bool:
-    return kept is not None and kept < LEAST_KEPT - 1e-6
 
 
 class GainCheck:

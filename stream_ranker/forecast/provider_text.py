@@ -3,8 +3,9 @@
 import numpy as np
 
 from stream_ranker.messages.errors import printable
+from stream_ranker.metrics.gain import is_low
 
-from .gain import gain_kept, is_low
+from .gain import gain_kept
 from .providers import OFF, ProviderForecast
 from .query import CHOSEN, SHUFFLE, SORTING, TIES
 from .text import UNSEEN, WORTH_SAYING, Cells, counted, percent

@@ -9,8 +9,9 @@ from stream_ranker.engine import Policy
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.messages.errors import printable
 from stream_ranker.messages.policy import TRADE_OFFS
+from stream_ranker.metrics.gain import is_low
 
-from .gain import gain_kept, is_low
+from .gain import gain_kept
 from .judgments import Judged
 from .query import CHOSEN, PAGE_RULES, SHUFFLE, SORTING, TIES, Forecast, Outcome
 from .summary import Summary

@@ -113,6 +113,11 @@ def test_what_has_no_score_is_refused_or_skipped_on_request(content):
     assert found.warnings == ["--skip-unscored left out 2 without a score"]
 
 
+def test_skipping_also_holds_where_a_missing_score_could_be_a_zero():
+    content = '{"queryId": "k", "items": [{"id": "a", "score": 3}, {"id": "b"}]}'
+    assert scores(contents(content, skip_unscored=True).queries) == {"k": {"a": 3}}
+
+
 def test_skipping_hides_no_other_fault():
     for rows, words in (
         ("q,a,\nq,b,high\n", "line 3: .*'high'"),

@@ -37,6 +37,8 @@ def read_shapes(documents: Iterator[Document], options: Options) -> Iterator[Par
     for document in documents:
         fields = document.value if isinstance(document.value, dict) else {}
         is_ours = _is_message(fields, options)
+        if options.skip_unscored and "queryId" in fields and type(fields.get("items")) is list:
+            is_ours = False  # as a message it would be Protobuf's JSON, where no score means 0
         if not is_ours and (name := _list_of_items(fields, options)):
             yield from _renamed(document, name, options)
         elif not is_ours and _is_row(fields, options):
