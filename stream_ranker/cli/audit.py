@@ -107,7 +107,8 @@ def audit(
             _print_statement(found)
         else:
             _print_summary(found)
-    fileio.warn(found.warnings)
+    if as_json or as_csv or provider is not None:  # the summary has them
+        fileio.warn(found.warnings)
     if report:
         source = _name(rankings) if rankings else settings.config().rankings_topic
         try:
@@ -209,6 +210,8 @@ def _print_summary(found: "Findings") -> None:
     click.secho(text.verdict(found), bold=True)
     for line in (*text.outcomes(found), "", f"Period: {text.period(found)}.", *text.tallies(found)):
         click.echo(line)
+    for warning in found.warnings:
+        click.secho(f"Warning: {warning}.", fg="yellow")
     click.echo()
     for profile in found.profiles:
         click.secho(text.profile_title(profile), bold=True)
