@@ -3,29 +3,22 @@
 import itertools
 import re
 import sys
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
 from typing import Any, BinaryIO
-
-from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from stream_ranker.errors import WorkerError
 from stream_ranker.files import FileError
 from stream_ranker.files.events import read_events
 from stream_ranker.files.streams import unpacked
 from stream_ranker.files.text import decoded, lines
-from stream_ranker.kafka import offsets, permissions, topics
-from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.errors import fatal, raise_if_permanent
+from stream_ranker.kafka.session import Session
 from stream_ranker.messages import RegistryUnavailable, Schemas, connect, read_record
 from stream_ranker.settings import Config
 
 from .records import Entry
 
 _LONGEST_MESSAGE = 8 << 20
-_BATCH = 2_000
-_PATIENCE_SECONDS = 60.0
+_SHOWN_EVERY = 2_000  # records
 
 
 def file_entries(file: BinaryIO, name: str) -> Iterator[Entry]:
@@ -54,72 +47,30 @@ class Topic:
 
     def __init__(self, config: Config, name: str, since_ms: int | None) -> None:
         self.name = name
-        self._config, self._clients = config, Clients(config)
-        admin = self._clients.admin()
-
-        def ask(request: Callable[[], Any]) -> Any:
-            return self._clients.patiently(admin, request)
-
-        ask(lambda: permissions.require(admin, read=[name]))
-        counts = ask(lambda: topics.partition_counts(admin, [name]))
-        self.exists = name in counts
-        places = [(name, number) for number in range(counts.get(name, 0))]
-        # The readable end never falls inside a transaction, and never has to be waited for.
-        ends = ask(lambda: offsets.readable_ends(admin, places))
-        starts = ask(lambda: offsets.starts(admin, places))
-        if since_ms and places:
-            with closing(self._clients.reader()) as consumer:
-                wanted = [TopicPartition(*place, since_ms) for place in places]
-                for found in ask(lambda: consumer.offsets_for_times(wanted, 10)):
-                    place = (name, found.partition)
-                    starts[place] = found.offset if found.offset >= 0 else ends[place]
-        self._spans = {p[1]: range(starts[p], ends[p]) for p in places if starts[p] < ends[p]}
-        self.size = sum(map(len, self._spans.values()))
+        self._session = session = Session(config)
+        session.require(read=[name])
+        places = [(name, number) for number in range(session.partitions(name))]
+        self.exists = bool(places)
+        self._ends = session.ends(places)
+        self._starts = session.starts(places, since_ms / 1000 if since_ms and places else None)
+        self.size = sum(max(self._ends[place] - at, 0) for place, at in self._starts.items())
 
     def entries(self, until_ms: int | None, show: Callable[[int], None]) -> Iterator[Entry]:
         """It reads past `until_ms`, since one producer's wrong clock must not end the reading."""
-        changes = {"isolation.level": "read_committed", "enable.partition.eof": True}
-        with ExitStack() as stack:
-            url, schemas = self._config.schema_registry_url, None
-            if url:
-                registry = connect(url, self._config.schema_registry)
-                schemas = stack.enter_context(closing(Schemas(registry)))
-            consumer = stack.enter_context(closing(self._clients.reader(changes)))
-            for count, record in enumerate(self._records(consumer), start=1):
-                if count % _BATCH == 0:
+        config, schemas = self._session.config, None
+        if config.schema_registry_url:
+            schemas = Schemas(connect(config.schema_registry_url, config.schema_registry))
+        try:
+            for count, record in enumerate(self._session.read(self._starts, self._ends)):
+                if count % _SHOWN_EVERY == 0:
                     show(count)
                 time_ms = record.timestamp()[1]
                 if record.value() and (until_ms is None or time_ms < until_ms):
                     where = f"{self.name}, partition {record.partition()}, offset {record.offset()}"
                     yield Entry(_plain(record.value(), schemas), where, max(time_ms, 0) or None)
-
-    def _records(self, consumer: Consumer) -> Iterator[Any]:
-        unread = dict(self._spans)
-        consumer.assign([TopicPartition(self.name, n, span.start) for n, span in unread.items()])
-        heard = time.monotonic()
-        while unread:
-            batch: list[Any] = consumer.consume(_BATCH, 0.2)
-            for record in batch:
-                error, number = record.error(), record.partition()
-                if error and error.code() != KafkaError._PARTITION_EOF:
-                    self._check(error)
-                elif number in unread:
-                    end = unread[number].stop
-                    if not error and record.offset() < end:
-                        yield record
-                    if record.offset() + (not error) >= end:
-                        del unread[number]
-                        consumer.pause([TopicPartition(self.name, number)])
-                    heard = time.monotonic()
-            if time.monotonic() - heard > _PATIENCE_SECONDS:
-                raise WorkerError(f"reading {self.name} stalled: is its broker up?")
-
-    def _check(self, error: KafkaError) -> None:
-        doing = f"read the topic {self.name}"
-        if error.fatal() or error.code() in (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG):
-            raise fatal(error, doing)
-        if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # reading needs no group
-            raise_if_permanent(error, doing)
+        finally:
+            if schemas:
+                schemas.close()
 
 
 def _plain(value: bytes, schemas: Schemas | None) -> bytes | dict[str, Any] | Exception:

@@ -22,6 +22,8 @@ from tests.audit.support import (
     warned,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def log():

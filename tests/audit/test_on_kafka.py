@@ -1,11 +1,12 @@
 """The audit reads topics as a real broker and a real worker leave them."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 
 from tests.audit.support import DAY_MS, SCORES, START_MS, click, record
-from tests.formats.registry import FakeRegistry
+from tests.formats.registry import Registry
 
 
 @pytest.fixture
@@ -65,8 +66,8 @@ def test_it_reads_what_was_committed_in_the_period(stack, feedback):
 
 @pytest.mark.parametrize("form", ["json", "avro", "protobuf"])
 def test_a_workers_records_in_each_format(stack, feedback, form):
-    with FakeRegistry() as registry:
-        reading = ("--schema-registry-url", registry.url) * (form != "json")
+    with nullcontext() if form == "json" else Registry() as registry:
+        reading = ("--schema-registry-url", registry.url) if registry else ()
         flags = ("--record-details", "--provider-fairness", "meritocratic", "--exposure", "1,0.5")
         stack.start(*flags, "--depth", 2, "--rankings-format", form, *reading)
         items = {"a": {"score": 0.6, "provider": "x"}, "b": {"score": 0.4, "provider": "y"}}

@@ -118,9 +118,6 @@ class Registry(contextlib.ExitStack):
         return _request(self.direct_url, method, path, body, headers)
 
 
-FakeRegistry = Registry
-
-
 class _Front(BaseHTTPRequestHandler):
     def do_GET(self):
         registry = self.server.registry
