@@ -18,8 +18,7 @@ Record = Any
 ORIGIN_HEADER = "stream-ranker-origin"
 _HEADER_OVERHEAD = 10  # two lengths, as varints
 _NO_HEADERS: Headers = []
-_UNREADABLE: Headers = []
-_read_headers = methodcaller("headers")
+_UNREADABLE: Headers = [("unreadable", None)]
 _Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
@@ -60,9 +59,12 @@ def open_all(records: list[Record], kind: Kind | None, now: float) -> list[Envel
         Envelope(usual, r.offset(), r.timestamp()[1], r.key(), r.value(), now, _NO_HEADERS)
         for r in records
     ]
-    for envelope, record in zip(envelopes, records, strict=True):
+    found = _raw_headers(records)
+    if kind and not any(found):
+        return envelopes
+    for envelope, raw in zip(envelopes, found, strict=True):
         try:
-            headers = headers_of(record)
+            headers = _checked(raw)
             if kind is None:
                 headers = _unwrap(envelope, headers)
             if headers:
@@ -86,18 +88,29 @@ def as_refusal(error: Exception) -> InvalidMessage:
 
 
 def headers_of(record: Record) -> Headers:
-    """Always use this: `record.headers()` is unsafe where a name is not UTF-8.
+    """Always use this, and never `record.headers()`. Raises InvalidMessage."""
+    return _checked(_raw_headers([record])[0])
+
+
+def _checked(headers: Headers | None) -> Headers:
+    if headers is _UNREADABLE:
+        raise InvalidMessage(Reason.INVALID_FIELD, "a header's name is not UTF-8")
+    return headers or _NO_HEADERS
+
+
+def _raw_headers(records: list[Record]) -> list[Headers | None]:
+    """`record.headers()` is unsafe where a name is not UTF-8.
 
     It then returns with an exception pending, which only a call made from C is sure to notice,
     and caches a list with holes in it, which must be replaced before anything reads it.
     """
-    try:
-        headers: Headers | None = _read_headers(record)
-    except (UnicodeDecodeError, SystemError):
-        record.set_headers(headers := _UNREADABLE)
-    if headers is _UNREADABLE:
-        raise InvalidMessage(Reason.INVALID_FIELD, "a header's name is not UTF-8")
-    return headers or _NO_HEADERS
+    found: list[Headers | None] = []
+    while len(found) < len(records):
+        try:
+            found.extend(map(methodcaller("headers"), records[len(found) :]))
+        except (UnicodeDecodeError, SystemError):
+            records[len(found)].set_headers(_UNREADABLE)
+    return found
 
 
 def wrap(headers: Headers, origin: Origin) -> Headers:

@@ -95,10 +95,10 @@ class Lane:
 
     def drop(self, count: int) -> None:
         """So many from the head have been handled."""
-        waiting, stretches, index = self.waiting, self._stretches, self._index
-        for _ in range(count):
-            envelope = waiting.popleft()
-            for name in (envelope.key, envelope.query_key) if index else ():
+        index, stretches, pop = self._index, self._stretches, self.waiting.popleft
+        handled = [pop() for _ in range(count)]
+        for envelope in handled if index else ():
+            for name in (envelope.key, envelope.query_key):
                 if name in index and index[name][0] is envelope:
                     index[name].popleft()
                     if not index[name]:

@@ -60,13 +60,13 @@ class Run:
 
     def handle(self, count: int, must_stop: Callable[[], bool]) -> int:
         """Take up to `count` records off the lane, and say how many. Raises Fault."""
-        lane, gathered, done = self._lane, self._gathered, 0
+        lane, gathered, admit, done = self._lane, self._gathered, self._admit, 0
         seconds = _HURRIED_CALL_SECONDS if self._deadlines.are_about else _CALL_SECONDS
-        most = seconds / self._partition.page_seconds
+        most = int(seconds / self._partition.page_seconds)
         for envelope in lane.first(count):
             try:
                 if envelope.kind == "impression":
-                    if (len(gathered) > most and not self._expiring) or not self._admit(envelope):
+                    if (len(gathered) > most and not self._expiring) or not admit(envelope):
                         break
                 elif self._in_turn and not (done and must_stop()):
                     self._change(envelope)
@@ -99,19 +99,15 @@ class Run:
             late = self._deadlines.is_late(impression, envelope.time, self._now_ms)
         elif not self._in_turn:
             return False
-        known = query_id in self._engine
-        if (
-            not known
-            and (number := home(query_id, self._output.partitions)) != self._partition.number
-        ):
-            self._output.forward(self._lane, envelope, number)
+        # One that brings its candidates is seldom of a stored query, and needs none.
+        known = impression.candidates is None and query_id in self._engine
+        if not known and self._is_forwarded(envelope, query_id):
             return True
-
         if impression.items is not None or impression.remove:
             if not self._in_turn:
                 return False  # an older update, wherever it waits, would later overwrite this one
             self._inbox.take_turn(query_id, envelope)
-        if not late and not (known and self._in_turn) and not self._is_ready(envelope, query_id):
+        if not (late or (known and self._in_turn) or self._is_ready(envelope, query_id)):
             return False
         if late != self._expiring:
             self._answer()
@@ -119,6 +115,17 @@ class Run:
         if impression.impression_id is None:
             impression.impression_id = str(self._lane.origin_of(envelope))
         self._gathered.append(envelope)
+        return True
+
+    def _is_forwarded(self, envelope: Envelope, query_id: str) -> bool:
+        """Send the record to its query's home, unless it is there."""
+        number = home(query_id, self._output.partitions)
+        if number == self._partition.number:
+            return False
+        self._output.forward(self._lane, envelope, number)
+        owned = self._active.get(number)
+        if envelope.kind == "relevance" and owned and query_id not in owned.engine:
+            owned.inbox.expect(query_id)
         return True
 
     def _glance(self, envelope: Envelope) -> None:
@@ -170,19 +177,13 @@ class Run:
         self._answer()
         message = self._lane.read(envelope)
         if isinstance(message, Erasure):
-            return self._erase(envelope, message)
-        query_id, partition = f"{message.query_id}", self._partition
+            self._erase(envelope, message)
+            return
+        query_id = f"{message.query_id}"
         if envelope.origin:
             self._inbox.expected.discard(query_id)
-        known = query_id in self._engine
-        number = partition.number if known else home(query_id, self._output.partitions)
-        if number != partition.number:
-            self._output.forward(self._lane, envelope, number)
-            if number in self._active and query_id not in self._active[number].engine:
-                self._active[number].inbox.expect(query_id)
-        elif self._inbox.take_turn(query_id, envelope):
+        if not self._is_forwarded(envelope, query_id) and self._inbox.take_turn(query_id, envelope):
             self._apply(self._lane, envelope, "update applied")
-        return None
 
     def _apply(self, lane: Lane, envelope: Envelope, story: str) -> None:
         result = self._engine.update(lane.read(envelope))
