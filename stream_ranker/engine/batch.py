@@ -29,6 +29,7 @@ _REQUEST = struct.Struct(f"{serving.FIELDS}q")
 _LEDGER = struct.Struct("3q")  # where it begins, its rows, and how many of those are `others`
 _NO_NOTES, _NO_RELEVANCE = np.zeros((0, serving.NOTES)), np.zeros(0)
 _NOTED_DIGITS = 5
+_MOST_ITEMS = 4_000  # in one call: a larger batch outgrows the processor's cache, and is slower
 
 
 @dataclass(slots=True)
@@ -50,6 +51,10 @@ class Batch:
         self._fairness, self._with_details, self._paused = fairness, with_details, paused
         self.queries: dict[Query, int] = {}
         self.clear()
+
+    @property
+    def is_full(self) -> bool:
+        return self._items >= _MOST_ITEMS
 
     def clear(self) -> None:
         self.queries.clear()

@@ -137,7 +137,7 @@ class Engine:
                 self._refuse_if_strict([notice])
                 self._notices[notice.reason] = notice
         result = self._apply(query_id, update, current, revised)
-        self.queries.weigh()
+        self.queries.tidy()
         return result
 
     def take_notices(self) -> list[Notice]:
@@ -187,7 +187,7 @@ class Engine:
             except InvalidMessage as refusal:
                 rankings.append(refusal)
         self._batch.serve(answers)
-        queries.weigh()
+        queries.tidy()
         return answers
 
     def expire(self, impression: Impression, room: int | None = None) -> Ranking:
@@ -198,7 +198,7 @@ class Engine:
             sizes.check_ranking_fits(query_id, impression_id, None, self._limits, room)
         if update:
             self._apply(query_id, update, *self._revise(query_id, update))
-            self.queries.weigh()
+            self.queries.tidy()
         self.queries.touch(query_id)
         return Ranking(impression_id, query_id, "expired", (), None, None)
 
@@ -213,7 +213,7 @@ class Engine:
                     continue
                 query = queries.live[query_id] = queries.open(query_id, stored)
                 self._plan(query_id, query, request)
-        queries.weigh()
+        queries.tidy()
 
     def forget_query(self, query_id: str) -> bool:
         """Erase a query, and write its debts off. False if there was none."""
@@ -345,6 +345,8 @@ class Engine:
         query.flush()
         self._add(request, ranking, query, answers)
         queries.use(query_id, query)
+        if ranking.sequence == 0:
+            queries.newcomers.append(query_id)
         if queries.is_over(query_id, query, count):
             self._batch.serve(answers)
             queries.bound(query_id, query, spared=count)
@@ -387,6 +389,8 @@ class Engine:
         self._batch.add(request, ranking, position, query, page)
         if request.notices:
             answers.notices[position] = list(request.notices)
+        if self._batch.is_full:
+            self._batch.serve(answers)
 
     def _plan(self, query_id: str, query: Query, request: Request) -> None:
         """Get ready to serve the stored relevance, going on from where its ledger left off."""

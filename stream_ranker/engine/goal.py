@@ -133,6 +133,7 @@ def deserved(
     exposure_starts: Indices,
     caps: Indices,
     equal: bool,
+    by_item: bool = False,
 ) -> Vector:
     """Each candidate's part of what its provider deserves, over many requests in flat arrays.
 
@@ -141,6 +142,7 @@ def deserved(
     concerns, and a cap of 0 is none.
     """
     dues = np.zeros(len(relevance))
+    shares = planning.BY_ITEM if by_item else planning.EQUALLY if equal else planning.BY_MERIT
     for request in range(len(starts) - 1):
         start, end = starts[request], starts[request + 1]
         attention = exposure[exposure_starts[request] : exposure_starts[request + 1]]
@@ -152,10 +154,7 @@ def deserved(
                 places[policies.EXPOSURE + item] = attention[best_first[item]]
             if merits[start + item] < 0:
                 scores[item] = -np.inf
-        plan, shares = (
-            np.zeros((planning.ROWS, n)),
-            planning.EQUALLY if equal else planning.BY_MERIT,
-        )
+        plan = np.zeros((planning.ROWS, n))
         nobody, with_point = int(np.int64(-1)), n < 0  # constants would compile it once more
         planning.make_plan(
             scores,

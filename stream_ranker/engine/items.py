@@ -15,6 +15,7 @@ import msgspec
 import numpy as np
 
 from stream_ranker.expohedron.arrays import Vector
+from stream_ranker.messages.checking import DecodedItem
 from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
 from stream_ranker.messages.limits import Limits
 from stream_ranker.messages.types import Item, ItemSet
@@ -79,22 +80,25 @@ def read_items(
     limits.check_count(len(items), field)
     entries: list[Any]
     if isinstance(items, dict):
-        ids, entries = _distinct_ids(list(items), limits), list(items.values())
+        ids, entries = _distinct_ids(list(items), limits, False), list(items.values())
         kinds = set(map(type, entries))
         if kinds <= _NUMBERS:
             return Columns(ids, _scores(entries, ids, True))
         if not all(issubclass(kind, Item) for kind in kinds):
             entries = [each if isinstance(each, Item) else Item(None, each) for each in entries]
+        is_decoded = False
     else:
-        ids, entries = _distinct_ids([entry.id for entry in items], limits), items
+        # A decoder makes no booleans and no subclasses of str, so their types need no look.
+        entries, is_decoded = items, type(items[0]) is DecodedItem
+        ids = _distinct_ids([entry.id for entry in items], limits, is_decoded)
 
     scores = [entry.score if entry.relevance is None else entry.relevance for entry in entries]
-    columns = Columns(ids, _scores(scores, ids, set(map(type, scores)) <= _NUMBERS))
+    columns = Columns(ids, _scores(scores, ids, is_decoded or set(map(type, scores)) <= _NUMBERS))
     if [entry for entry in entries if entry.merit is not None]:
         columns.merits = _merits([entry.merit for entry in entries], ids)
     if providers != "ignored":
         named = [entry.provider for entry in entries]
-        columns.providers = _providers(named, ids, limits, providers == "checked")
+        columns.providers = _providers(named, ids, limits, providers == "checked", is_decoded)
     if with_groups and [entry for entry in entries if entry.groups is not None]:
         groups = [() if entry.groups is None else _groups(entry.groups) for entry in entries]
         columns.groups = groups if any(groups) else None
@@ -106,32 +110,36 @@ def read_ids(values: list[Any], limits: Limits, field: str) -> list[str]:
     kinds = set(map(type, values))
     if kinds <= {str, int}:
         ids = list(map(str, values)) if int in kinds else values
-        if all(ids) and _are_short(ids, limits):
+        if all(ids) and _are_short_texts(ids, limits):
             return ids
     return [limits.checked_id(value, field) for value in values]
 
 
-def _are_short(texts: list[str], limits: Limits) -> bool:
+def _are_short_texts(values: list[Any], limits: Limits) -> bool:
     try:
-        size = len("".join(texts).encode())
-    except UnicodeEncodeError:
+        size = len("".join(values).encode())
+    except (TypeError, UnicodeEncodeError):
         return False
-    return size <= limits.max_id_bytes or 4 * max(map(len, texts)) <= limits.max_id_bytes
+    return size <= limits.max_id_bytes or 4 * max(map(len, values)) <= limits.max_id_bytes
 
 
-def _distinct_ids(values: list[Any], limits: Limits) -> list[str]:
-    ids = read_ids(values, limits, "an item's id")
+def _distinct_ids(ids: list[Any], limits: Limits, is_decoded: bool) -> list[str]:
+    if (is_decoded or set(map(type, ids)) == _TEXT) and _are_short_texts(ids, limits):
+        distinct = set(ids)
+        if len(distinct) == len(ids) and "" not in distinct:
+            return ids
+    ids = read_ids(ids, limits, "an item's id")
     if len(set(ids)) < len(ids):
         repeated = Counter(ids).most_common(1)[0][0]
         raise InvalidMessage(Reason.DUPLICATE_ID, f"item {quoted(repeated)} is repeated")
     return ids
 
 
-def _scores(values: list[Any], ids: list[str], are_numbers: bool) -> bytes:
+def _scores(values: list[Any], ids: list[str], has_plain_types: bool) -> bytes:
     try:
-        if are_numbers and math.isfinite(sum(values)):
+        if has_plain_types and math.isfinite(sum(values)):
             return floats(len(values)).pack(*values)
-    except (OverflowError, struct.error):
+    except (TypeError, OverflowError, struct.error):
         pass
     numbers = [_number(*pair, "score") for pair in zip(values, ids, strict=True)]
     return floats(len(numbers)).pack(*numbers)
@@ -165,15 +173,15 @@ def _number(value: Any, item_id: str, field: str) -> float:
     raise InvalidMessage(Reason.INVALID_SCORE, cause)
 
 
-def _providers(values: list[Any], ids: list[str], limits: Limits, strict: bool) -> list[str] | None:
-    kinds = set(map(type, values))
-    if kinds == {type(None)}:
-        return None
-    names = None
-    if kinds <= {str, int, type(None)}:
-        names = values if kinds == _TEXT else [NO_PROVIDER if v is None else str(v) for v in values]
-    if names is None or not _are_short(names, limits):
-        names = [_provider(*pair, limits, strict) for pair in zip(values, ids, strict=True)]
+def _providers(
+    values: list[Any], ids: list[str], limits: Limits, strict: bool, is_decoded: bool
+) -> list[str] | None:
+    names = values
+    if not (is_decoded and _are_short_texts(names, limits)):
+        is_plain = set(map(type, values)) <= {str, int, type(None)}
+        names = [NO_PROVIDER if value is None else str(value) for value in values]
+        if not (is_plain and _are_short_texts(names, limits)):
+            names = [_provider(*pair, limits, strict) for pair in zip(values, ids, strict=True)]
     return names if any(names) else None
 
 

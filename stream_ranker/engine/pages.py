@@ -34,10 +34,11 @@ _SLACK = 0.0125  # how far a page's nDCG may fall below the point's before relev
 # up a part of the shortfall, and the pull grows by so many first ranks for each unit of nDCG.
 _MAKE_UP, _GROWTH = 0.1, 20.0
 MOST_CREDIT = 0.25  # of nDCG, that a floor's better pages can leave for later ones to spend
-# A cap keeps pages from the point, and often above its floor. The nDCG that a query has so left
-# unspent, up to the second, lowers the point's floor by this part of it.
-SPEND, MOST_UNSPENT = 0.05, 2.0
+# A cap keeps pages from the point, and often above its floor. What a query has so left unspent of
+# its nDCG, between the last two, lowers its floors by this part of it.
+SPEND, LEAST_UNSPENT, MOST_UNSPENT = 0.05, 0.25, 2.5
 _HALVINGS, _DOUBLINGS = 5, 30
+_LONGEST_PRUNED_PAGE = 32
 _IDEAL = 1 - 1e-12
 
 # The word.
@@ -69,13 +70,8 @@ def choose_page(
     """
     n, (planned, behind, shortfall, lowest) = len(wish), floors
     gain, exposure = plan[GAIN], plan[EXPOSURE]
-    order, keys, spare_items, spare_keys = (
-        np.arange(n),
-        np.empty(n),
-        np.empty(n + 1, np.int64),
-        np.empty(n),
-    )
-    scratch = (order, keys, spare_items, spare_keys)
+    order = np.arange(n) if len(owners.of_item) else _contenders(wish, exposure)
+    scratch = (order, np.empty(len(order)), np.empty(n, np.int64), np.empty(n))
     shortfall = max(shortfall, 0.0)
     lowest = _IDEAL if planned >= _IDEAL else min(lowest, _IDEAL)
     floor = min(max(planned - _SLACK + max(behind, _MAKE_UP * shortfall), lowest), _IDEAL)
@@ -97,6 +93,26 @@ def choose_page(
         if ndcg < lowest:  # Only tied items may trade places. They stay in the order of wish.
             _sort(gain, gain, 0.0, exposure, owners, ranking, scratch)
     complete(ranking, plan, n, owners, page, True)
+
+
+@kernel
+def _contenders(wish: Vector, exposure: Vector) -> Indices:
+    """Those that some pull could bring into view: few better items wish for as much as they do."""
+    n, seen = len(wish), 0
+    while seen < n and exposure[seen] > 0:
+        seen += 1
+    if seen > _LONGEST_PRUNED_PAGE:
+        return np.arange(n)
+    highest, items, count = np.full(seen, -math.inf), np.empty(n, np.int64), 0
+    for item in range(n):
+        if wish[item] > highest[seen - 1]:
+            rank = seen - 1
+            while rank > 0 and highest[rank - 1] < wish[item]:
+                highest[rank] = highest[rank - 1]
+                rank -= 1
+            highest[rank], items[count] = wish[item], item
+            count += 1
+    return items[:count]
 
 
 @kernel

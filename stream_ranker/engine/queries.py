@@ -147,7 +147,8 @@ class Queries:
     def __init__(self, store: Store, limits: Limits, cache: PlanCache) -> None:
         self.live: dict[str, Query] = {}
         self.unsaved: dict[str, Query] = {}
-        self.grown: list[str] = []  # for `weigh`
+        self.grown: list[str] = []  # for `tidy`
+        self.newcomers: list[str] = []  # likewise
         self.activity = Activity()
         self.now = 0.0
         self.touch_seconds = float("inf")
@@ -172,8 +173,17 @@ class Queries:
         self.unsaved.pop(query_id, None)  # so that they are saved in the order last asked
         self.live[query_id] = self.unsaved[query_id] = query
 
-    def weigh(self) -> None:
-        """Have the cache hold what has `grown`. It may save any query, so none may be behind."""
+    def tidy(self) -> None:
+        """Have the cache hold what has `grown`. It may save any query, so none may be behind.
+
+        Most `newcomers` are never asked again. Saving them at once frees their ids while those are
+        still in the processor's cache, which makes all decoding much faster.
+        """
+        newcomers, self.newcomers = self.newcomers, []
+        for query_id in newcomers:
+            query = self.live.get(query_id)
+            if query and query.progress.sequence == 1:
+                self.drop(query_id)
         grown, self.grown = self.grown, []
         for query_id in grown:
             if query_id in self.live:

@@ -140,12 +140,12 @@ def _serve(
         pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
         ledger.enter(totals, rows, own, plan, ranking, 0.0)
         return 0.0
-    unspent = 0.0
-    if len(owners.of_item):
+    spend = 0.0
+    if len(owners.of_item) and floor < 1:
         totals[records.NDCG_OWED] = max(totals[records.NDCG_OWED], -pages.MOST_UNSPENT)
-        unspent = max(-totals[records.NDCG_OWED], 0.0)
+        spend = pages.SPEND * max(-totals[records.NDCG_OWED] - pages.LEAST_UNSPENT, 0.0)
     if _is_tilted(request):
-        _tilt(context, slots, groups, plan, unmasked, max(floor - pages.SPEND * unspent, 0.0))
+        _tilt(context, slots, groups, plan, unmasked, max(floor - spend, 0.0))
     planned = min(max(dot(plan[GAIN], plan[POINT]), floor), 1.0)
 
     wish = np.empty(unmasked)
@@ -157,7 +157,12 @@ def _serve(
         _recall(context.items, text[request[IDS] :], plan, rows, own, cells, wish)
         shortfall = context.shortfalls[level]
     if request[GIVEN_PAGE] == ABSENT:
-        floors = (planned, totals[records.NDCG_OWED], shortfall, places[policies.PAGE_FLOOR])
+        floors = (
+            planned - spend,
+            totals[records.NDCG_OWED],
+            shortfall,
+            places[policies.PAGE_FLOOR],
+        )
         pages.choose_page(wish, plan, owners, int(places[policies.SIZE]), floors, ranking)
     else:
         for rank in range(len(ranking)):

@@ -1,5 +1,7 @@
 """The expohedron: the convex hull of all orderings of an exposure vector (equation 6)."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,9 @@ from stream_ranker.expohedron.sorting import descending
 
 # How far outside the expohedron, in exposures of the first rank, an argument may lie by rounding.
 ROUNDING = 1e-6
+# Unsigned, to spare Numba's test for a negative index at every access.
+_ZERO: Any = np.uint64(0)
+_ONE: Any = np.uint64(1)
 
 
 def is_majorized(point: ArrayLike, exposure: ArrayLike, tolerance: float = 1e-9) -> bool:
@@ -58,26 +63,29 @@ def pool(
     `sums` is scratch: per block, the sum of vector − first entry − exposure. Measuring from the
     first entry makes a huge vector cancel exactly.
     """
-    n = len(vector)
-    blocks = 0
+    n: Any = np.uint64(len(vector))
+    start: Any
+    blocks = _ZERO
     for rank in range(n):
-        start, total = rank, -exposure[rank]
+        start, total, first = rank, -exposure[rank], vector[np.uint64(order[rank])]
         while blocks:
-            above = starts[blocks - 1]
-            drop = vector[order[above]] - vector[order[start]]
-            size = rank + 1 - start
-            if drop + sums[blocks - 1] / (start - above) >= total / size:
+            above = np.uint64(starts[blocks - _ONE])
+            higher = vector[np.uint64(order[above])]
+            size, size_above = float(rank - start) + 1, float(start - above)
+            # The block above has the higher mean. It is multiplied out, since division is slow.
+            if ((higher - first) * size_above + sums[blocks - _ONE]) * size >= total * size_above:
                 break
-            blocks -= 1
-            start, total = above, sums[blocks] + total - drop * size
+            blocks -= _ONE
+            start, total, first = above, sums[blocks] + total - (higher - first) * size, higher
         starts[blocks], sums[blocks] = start, total
-        blocks += 1
+        blocks += _ONE
     starts[blocks] = n
 
     for block in range(blocks):
-        start, end = starts[block], starts[block + 1]
-        level = sums[block] / (end - start)
+        start, end = np.uint64(starts[block]), np.uint64(starts[block + _ONE])
+        first, least, most = vector[np.uint64(order[start])], exposure[end - _ONE], exposure[start]
+        level = sums[block] / (end - start) if least < most else 0.0
         for rank in range(start, end):
-            value = vector[order[rank]] - vector[order[start]] - level
-            point[order[rank]] = min(max(value, exposure[end - 1]), exposure[start])
-    return blocks
+            item = np.uint64(order[rank])
+            point[item] = min(max(vector[item] - first - level, least), most)
+    return int(blocks)
