@@ -123,7 +123,7 @@ class Books:
     def retire_oldest(self) -> None:
         """Add up the quarter that were longest unseen in one row. Call `save` first."""
         sums, _ = self._in_use()
-        ids, seen = self._names(sums), sums[:, LAST_FADED].tolist()
+        ids, seen = self._names(sums), sums[:, LAST_FADED].round(8).tolist()
         named = (row for row, name in enumerate(ids) if name != RETIRED)
         recent = sorted(named, key=lambda row: (-seen[row], ids[row]))
         self._retire(recent[self._limits.max_providers * 3 // 4 :])

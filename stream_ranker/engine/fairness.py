@@ -69,6 +69,8 @@ class Fairness:
         """Raises `InvalidMessage` if a ledger that the request needs is damaged."""
         if not self._providers.is_open and self.counts(request):
             self._providers.open()
+            if self._providers.is_full:
+                self._providers.retire_oldest()
         if self.has_minimums:
             self._groups.open()
 

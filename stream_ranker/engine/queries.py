@@ -248,10 +248,12 @@ class Queries:
         """Drop the query and write its debts off. False if there was none."""
         self.drop(query_id)
         store = self._store
-        with suppress(InvalidMessage):  # a damaged record goes all the same
+        try:
             progress = read_progress(store, query_id)
-            if progress:
-                self.activity.written_off += ledger.outstanding(progress.rows)
+            self.activity.written_off += ledger.outstanding(progress.rows) if progress else 0.0
+        except InvalidMessage:  # A damaged ledger goes all the same, whatever pieces it has left.
+            for name in [n for n in store.pieces.records if n.partition("/")[2] == query_id]:
+                store.pieces.write(name, None)
         holders = [table for table in store.tables if query_id in table.records]
         for table in holders:
             table.write(query_id, None)

@@ -228,18 +228,16 @@ def _tilt(
     context: Context, slots: Indices, groups: Indices, plan: Vector, unmasked: int, floor: float
 ) -> None:
     """Move the point toward the providers and groups that are short, as far as the floor allows."""
-    wanted, is_needed = plan[DUE, :unmasked].copy(), True
+    wanted, tilt, is_priced = plan[DUE, :unmasked].copy(), 0.0, False
     if len(slots):
-        is_needed = steering.tilt_by_providers(
-            context.providers, slots, plan, context.scale, wanted
-        )
+        tilt = steering.tilt_by_providers(context.providers, slots, plan, context.scale, wanted)
     for item in range(unmasked if len(groups) else 0):
         member = groups[int(plan[ITEM, item])]
         if member:
             price = steering.price_of(context.groups, context.group_slots, member, context.scale[1])
-            wanted[item] += price * plan[EXPOSURE, 0]
-            is_needed = is_needed or price > 0
-    if not is_needed:  # Such debts are rounding, and not worth any nDCG of their own.
+            wanted[item] += price * max(tilt, 1.0) * plan[EXPOSURE, 0]
+            is_priced = is_priced or price > 0
+    if len(slots) and tilt < steering.ROUNDING and not is_priced:
         floor = max(floor, min(dot(plan[GAIN], plan[DUE]), 1.0))
     planning.hold(plan, unmasked, wanted, floor)
 

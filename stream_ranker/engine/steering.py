@@ -28,9 +28,10 @@ STORED, COLUMNS = 4, 8
 # together keeps the direction that leads nearest to targets that are out of reach.
 _LASTING, _STRONGEST = 1.0, 16.0
 _SLOWEST_FADING = 1 / 1000  # per impression
-# A group's price, in first ranks, for each first rank that it is short. Its ceiling is above any
-# provider's tilt, because a minimum share outranks merit. A group's lead counts only this far.
-_PRICE, _HIGHEST_PRICE, _MOST_AHEAD = 0.25, 4 * _STRONGEST, 8.0
+ROUNDING = 0.5  # Weaker tilts come from serving whole pages, and are not worth any nDCG.
+# A group's price, in first ranks, for each first rank that it is short; its ceiling; and how far a
+# group's lead counts. Prices grow with the providers' tilt, since a minimum share outranks merit.
+_PRICE, _HIGHEST_PRICE, _MOST_AHEAD = 0.25, 16.0, 8.0
 
 
 class Accounts(NamedTuple):
@@ -46,8 +47,8 @@ class Accounts(NamedTuple):
 @kernel
 def tilt_by_providers(
     accounts: Accounts, slots: Indices, plan: Vector, scale: tuple[float, float], wanted: Vector
-) -> bool:
-    """Set `wanted` to each item's due, tilted by its provider's debt. False if those are small.
+) -> float:
+    """Set `wanted` to each item's due, tilted by its provider's debt. Returns the strongest tilt.
 
     `scale` is the gain, and the exposure of the first rank under the worker's own policy.
     """
@@ -66,7 +67,7 @@ def tilt_by_providers(
             debt = faded
         steering[slot, FADED], strongest = fading, max(strongest, abs(debt))
         wanted[item] = plan[DUE, item] + gain * debt
-    return strongest >= lasting / 2
+    return strongest * scale[0] / scale[1]
 
 
 @kernel

@@ -91,6 +91,14 @@ def test_providers(run, ranklens, tmp_path, monkeypatch):
     assert "TREC Fair 2020: 50 impressions, 3 providers" in table
 
 
+def test_rules(run, monkeypatch):
+    monkeypatch.setattr("benchmarks.traffic.made_up.SELLER_QUERIES", 5)
+    rows = [
+        line.strip("| ").split(" | ") for line in run("rules", "--impressions=100").splitlines()
+    ]
+    assert {row[0]: row[-1] for row in rows}["at most 2 of a seller"] == "0"
+
+
 def test_picture(run, tmp_path):
     run("picture", "--plot", tmp_path / "exposure.png")
     assert (tmp_path / "exposure.png").read_bytes().startswith(b"\x89PNG")

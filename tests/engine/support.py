@@ -7,6 +7,7 @@ import numpy as np
 
 from stream_ranker.engine import (
     Engine,
+    Steering,
     Store,
     choose_goal,
     decode_impression,
@@ -45,6 +46,18 @@ def reopened(records, *arguments, **options):
     for key, value in records.items():
         store.load(key, value)
     return Engine(*arguments, store=store, **options)
+
+
+def remembering(steering, into=None):
+    """A steering with the same soft memory of items and floors, and nothing else."""
+    into = into or Steering()
+    into.items[:], into.shortfalls[:] = steering.items, steering.shortfalls
+    return into
+
+
+def offer(scores, providers):
+    pairs = enumerate(zip(scores, providers, strict=True))
+    return [{"id": k, "score": float(score), "provider": str(p)} for k, (score, p) in pairs]
 
 
 def mean_exposure(rankings):

@@ -21,12 +21,7 @@ from stream_ranker.engine import (
     revise,
 )
 from stream_ranker.engine import Item as Entry
-from tests.engine.support import pages, rank, reopened, stored, update
-
-
-def offer(scores, providers):
-    pairs = enumerate(zip(scores, providers, strict=True))
-    return [{"id": k, "score": float(score), "provider": str(p)} for k, (score, p) in pairs]
+from tests.engine.support import offer, pages, rank, remembering, reopened, stored, update
 
 
 def market(seed, queries=4, items=8, providers=4):
@@ -61,7 +56,9 @@ def test_targets_out_of_reach_are_approached_as_far_as_any_policy_could(seed, fl
     for relevance, owner, share in zip(scores, owners, np.bincount(asked) / 6000, strict=True):
         member = (owner == np.arange(4)[:, None]).astype(float)
         if fairness == "meritocratic":
-            target += share * member @ ex.meritocratic_target(relevance, exposure)
+            counted = [k for k in range(8) if sum(relevance[owner == owner[k]] > relevance[k]) < 3]
+            earned = ex.meritocratic_target(relevance[counted], exposure[: len(counted)])
+            target += share * member[:, counted] @ earned
         else:
             target += share * member.any(axis=1) * exposure.sum() / len(set(owner))
         matrix = cp.Variable((8, 8), nonneg=True)
@@ -155,9 +152,17 @@ def test_an_item_is_booked_to_the_provider_that_it_has_at_the_time():
 
 def test_provider_targets_of_one_page():
     items = [Entry(k, 0.5, provider=name) for k, name in enumerate("aaab")]
-    candidates, policy = revise(None, RelevanceUpdate("q", items)), Policy(depth=1)
-    assert provider_targets(candidates, policy) == pytest.approx({"a": 0.75, "b": 0.25})
-    assert provider_targets(candidates, policy, "demographic") == {"a": 0.5, "b": 0.5}
+    candidates, policy = revise(None, RelevanceUpdate("q", items)), Policy(exposure="1,1,1,1")
+    assert provider_targets(candidates, policy) == pytest.approx({"a": 3, "b": 1})
+    assert provider_targets(candidates, policy, "demographic") == pytest.approx({"a": 2, "b": 2})
+    assert provider_targets(candidates, policy, "items") == dict.fromkeys("0123", 1)
+    # Only as many of a provider's items count as it could show.
+    for fewer, a in [
+        (Policy(depth=1), 1 / 2),
+        (Policy(depth=2), 4 / 3),
+        (Policy(depth=2, max_per_provider=1), 1),
+    ]:
+        assert provider_targets(candidates, policy.overridden_by(fewer))["a"] == pytest.approx(a)
 
 
 def requests(seed, providers, count=400):
@@ -176,21 +181,24 @@ def test_restarts_and_rollbacks_change_no_ranking_and_no_total(providers):
     straight.commit()
 
     chance, topic, served, booked = random.Random(1), {}, [], 0.0
-    engine = Engine(Policy(depth=4), **options)
+    engine = Engine(Policy(depth=4), steering=(steering := Steering()), **options)
     for fields in requests(0, providers):
         served.append(rank(engine, **fields))
         if chance.random() < 0.3:
             checkpoint = engine.seal()
             topic.update(checkpoint.changes)
             booked += sum(part.delivered.sum() for part in checkpoint.activity.providers)
-            unwritten = []
+            unwritten, before = [], remembering(steering)
             for doomed in requests(chance.random(), providers, chance.randrange(4)):
                 rank(engine, **doomed)
                 if chance.random() < 0.5:
                     unwritten.append(engine.seal())
             engine.rollback(*unwritten)
+            assert stored(engine) == {key: value for key, value in topic.items() if value}
+            remembering(before, into=steering)
             if chance.random() < 0.5:
-                engine = reopened(topic, Policy(depth=4), **options)
+                steering = before
+                engine = reopened(topic, Policy(depth=4), steering=steering, **options)
     booked += sum(part.delivered.sum() for part in engine.commit().providers)
 
     found = read_providers(engine.store)

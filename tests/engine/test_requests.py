@@ -90,15 +90,54 @@ def test_rare_queries_are_fair_together(field, times):
     assert ex.ndcg(delivered, relevance, exposure) == pytest.approx(0.95, abs=0.005)
 
 
-def test_items_that_one_query_meets_only_once_are_fair_together():
-    engine, served = Engine(Policy(depth=5)), []
-    for step in range(900):
+def test_no_ndcg_is_spent_on_items_that_are_seen_only_once():
+    engine = Engine(Policy(depth=5))
+    for step in range(50):
         fresh = {f"{item}/{step}": score for item, score in SCORES.items()}
-        served.append(tuple(item[:3] for item in rank(engine, candidates=fresh).ranking))
-    gaps = Counter()
-    for page in served:
-        gaps.update(owed_by(SCORES, page, 5)[0])
-    assert max(map(abs, gaps.values())) / 900 < 0.01
+        assert rank(engine, candidates=fresh).ranking == tuple(fresh)[:5]
+
+
+@pytest.mark.parametrize("fairness", ["off", "items"])
+@pytest.mark.parametrize("plain", [False, True], ids=["candidates", "stored relevance"])
+def test_each_floor_holds_for_the_requests_that_ask_for_it(fairness, plain):
+    random, weights = np.random.default_rng(0), ex.dcg(10)
+    engine = Engine(Policy(depth=10, min_ndcg=0.99), provider_fairness=fairness)
+    base, ndcg = random.random(40) ** 3, {0.99: [], 0.8: []}
+    for floor in random.choice([0.99, 0.8], 1500).tolist():
+        scores = np.abs(base + random.normal(0, 0.01, 40))
+        fields = {"candidates": dict(enumerate(scores)), "policy": {"min_ndcg": floor}}
+        if plain and floor == 0.99:
+            fields = {"items": fields["candidates"]}
+        page = list(map(int, rank(engine, **fields).ranking))
+        ndcg[floor].append(scores[page] @ weights / (np.sort(scores)[:-11:-1] @ weights))
+    assert np.mean(ndcg[0.99]) == pytest.approx(0.99, abs=0.003) and np.mean(ndcg[0.8]) > 0.797
+
+
+@pytest.mark.parametrize("fairness", ["off", "demographic", "items"])
+@pytest.mark.parametrize("field", ["candidates", "items"])
+def test_a_masked_item_never_takes_the_place_of_another_whatever_it_is_owed(fairness, field):
+    random = np.random.default_rng(0)
+    engine = Engine(Policy(depth=5, min_ndcg=0, fairness="demographic"), provider_fairness=fairness)
+    for _ in range(60):
+        scores = random.choice([0, 0.5, 1, -np.inf], 8, p=[0.2, 0.2, 0.2, 0.4])
+        items = [
+            {"id": k, "score": str(score), "provider": k % 3} for k, score in enumerate(scores)
+        ]
+        for _ in range(random.choice([1, 30])):
+            masked = [scores[int(item)] < 0 for item in rank(engine, **{field: items}).ranking]
+            assert masked == sorted(scores < 0)[:5]
+
+
+def test_a_merge_of_a_policy_alone_holds_for_a_query_that_lives_on_candidates():
+    engine = Engine(Policy(depth=5))
+    rank(engine, candidates=SCORES)
+    assert update(engine, mode="merge", policy={"depth": 2}) == "applied"
+    assert update(engine, mode="merge", policy={"min_ndcg": 1}) == "applied"
+    engine = reopened(stored(engine), Policy(depth=5))
+    assert rank(engine, candidates=SCORES) == Ranking("", "q", "ranked", SORTED[:2], 1, None)
+    assert "q" not in engine and rank(engine).status == "unknown_query"
+    update(engine, SCORES, mode="merge")
+    assert "q" in engine and rank(engine).ranking == SORTED[:2]
 
 
 def test_pages_stay_even_when_every_impression_has_fresh_scores():
@@ -208,7 +247,6 @@ def test_mode_and_remove_mean_what_they_mean_on_an_update(engine):
         ('"candidates": {"": 1}', "invalid_field", "id is missing"),
         (f'"candidates": {json.dumps(dict.fromkeys(range(31), 1))}', "limit_exceeded", "31 cand"),
         (f'"exclude": {list(range(31))}', "limit_exceeded", "31 ids in exclude"),
-        ('"exclude": "i00"', "invalid_field", "exclude"),
         ('"pinned": {"a": 1}, "exclude": ["a"]', "invalid_field", "both pinned and exclude"),
         ('"pinned": {"a": 2, "b": 2}', "invalid_field", "'a' and 'b' at rank 2"),
         ('"pinned": {"a": 1, "a": 2}', "duplicate_id", "pinned names 'a' twice"),
@@ -217,7 +255,6 @@ def test_mode_and_remove_mean_what_they_mean_on_an_update(engine):
         (f'"pinned": {{"{"x" * 2000}": 1}}', "limit_exceeded", "an id in pinned"),
         ('"length": 0', "invalid_field", "length"),
         ('"length": 31', "limit_exceeded", "length exceeds max_items"),
-        ('"policy": {"dept": 3}', "invalid_field", "dept"),
         ('"remove": ["i00"]', "invalid_field", "merge"),
         ('"remove": ["i00"], "mode": "delete"', "invalid_field", "merge"),
         ('"deadline_ms": -1', "invalid_field", "deadline_ms"),

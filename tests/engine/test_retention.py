@@ -66,11 +66,11 @@ def test_a_rollback_brings_a_query_back_and_it_is_forgotten_again():
 
 
 def test_a_forgotten_query_returns_with_another_page():
-    engine, retention, first = Engine(Policy(depth=5)), Retention(ledger_ttl=1), set()
+    engine, retention, first = Engine(Policy(depth=5)), Retention(query_ttl=1), set()
     for step in range(20):
         engine = reopened(stored(engine), Policy(depth=5))
         retention.sweep([engine], NOW + 10 * step)
-        answer = rank(engine, candidates=SCORES)
+        answer = rank(engine, items=SCORES)
         assert answer.sequence == 0
         first.add(answer.ranking)
     assert len(first) > 5

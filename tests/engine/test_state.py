@@ -13,23 +13,36 @@ import pytest
 from stream_ranker import expohedron
 from stream_ranker.engine import (
     Engine,
+    Impression,
     InvalidMessage,
     PlanCache,
     Policy,
     StateFormatError,
+    Steering,
     Store,
     decode_update,
+    query_of,
     read_account,
     read_providers,
+    serving,
 )
 from stream_ranker.engine.state.records import FORMAT
-from tests.engine.support import account, mean_exposure, pages, rank, reopened, stored, update
+from tests.engine.support import (
+    account,
+    mean_exposure,
+    pages,
+    rank,
+    remembering,
+    reopened,
+    stored,
+    update,
+)
 
 POLICY = Policy(depth=4)
 SCORES = {f"i{k}": 1 - k / 20 for k in range(12)}
 
 
-def events(seed, count=600):
+def events(seed, count=600, shaped=True):
     chance = random.Random(seed)
     for _ in range(count):
         query, roll = chance.choice("aabc"), chance.random()
@@ -41,45 +54,116 @@ def events(seed, count=600):
             yield update, {"query": query, "items": items, "mode": mode}
         elif roll < 0.08:
             yield rank, {"query": query, "items": items}
-        elif roll < 0.2:
+        elif roll < 0.2 and shaped:
             shapes = {"candidates": items, "exclude": ["i1"], "pinned": {"i2": 2}, "length": 6}
             yield rank, {"query": query} | dict(chance.sample(sorted(shapes.items()), 2))
         else:
             yield rank, {"query": query}
 
 
-def straight_run(seed):
+def straight_run(seed, shaped=True):
     engine = Engine(POLICY)
-    return [act(engine, **event) for act, event in events(seed)], stored(engine)
+    return [act(engine, **event) for act, event in events(seed, shaped=shaped)], stored(engine)
 
 
+# Stored relevance alone needs no memory. Requests of their own are given back the one they had.
+SHAPED = pytest.mark.parametrize("shaped", [False, True], ids=["stored relevance", "requests"])
+
+
+@SHAPED
 @pytest.mark.parametrize("seed", range(4))
-def test_a_restart_from_the_written_changes_at_any_point_changes_nothing(seed):
-    chance, topic, results, engine = random.Random(seed), {}, [], Engine(POLICY)
-    for act, event in events(seed):
+def test_a_restart_from_the_written_changes_at_any_point_changes_nothing(seed, shaped):
+    chance, topic, results, steering = random.Random(seed), {}, [], Steering()
+    engine = Engine(POLICY, steering=steering)
+    for act, event in events(seed, shaped=shaped):
         results.append(act(engine, **event))
         if chance.random() < 0.3:
             topic.update(engine.changes())
             engine.commit()
             if chance.random() < 0.5:
-                engine = reopened(topic, POLICY)
-    assert (results, stored(engine)) == straight_run(seed)
+                engine = reopened(topic, POLICY, steering=steering if shaped else None)
+    assert (results, stored(engine)) == straight_run(seed, shaped)
 
 
+@SHAPED
 @pytest.mark.parametrize("seed", range(4))
-def test_a_rollback_leaves_no_trace(seed):
-    chance, results, engine = random.Random(seed), [], Engine(POLICY)
-    for act, event in events(seed):
+def test_a_rollback_leaves_no_trace(seed, shaped):
+    chance, results, steering = random.Random(seed), [], Steering()
+    engine = Engine(POLICY, steering=steering)
+    for act, event in events(seed, shaped=shaped):
         results.append(act(engine, **event))
         if chance.random() < 0.1:
             engine.commit()
+            before = remembering(steering)
             for doomed, other in events(chance.random(), 20):
                 doomed(engine, **other)
             if chance.random() < 0.5:
                 engine.changes()
             engine.rollback()
+            if shaped:
+                remembering(before, into=steering)
             assert engine.changes() == [] and not engine.commit().served
-    assert (results, stored(engine)) == straight_run(seed)
+    assert (results, stored(engine)) == straight_run(seed, shaped)
+
+
+def test_a_rollback_mends_a_batch_that_failed_halfway(monkeypatch):
+    engine = Engine(POLICY, provider_fairness="items")
+    rank(engine, items=SCORES)
+    engine.commit()
+    before = stored(engine)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(serving, "serve_all", lambda *_: 1 / 0)
+        engine.rank_all([Impression("q"), Impression("new", candidates=SCORES)])
+    engine.rollback()
+    assert stored(engine) == before and rank(engine).sequence == 1
+
+
+def churning(step, query="q"):
+    """A few regulars, and 30 items that are never seen again."""
+    fresh = {f"B{step:06}{k:03}": round(1 - k / 40, 3) for k in range(30)}
+    return {"query": query, "candidates": fresh | dict(list(SCORES.items())[step % 3 :: 3])}
+
+
+@pytest.mark.parametrize("with_relevance", [False, True])
+def test_a_long_ledger_is_written_as_its_changes_and_reads_as_if_whole(with_relevance):
+    chance, topic, steering = random.Random(0), {}, Steering()
+    engine, whole = Engine(POLICY, steering=steering), Engine(POLICY)
+    whole.state_format, written = 2, {"changes": 0, "whole": 0, "input": 0}
+    for step in range(400):
+        if with_relevance and step % 150 == 0:
+            for each in (engine, whole):
+                update(each, SCORES | {f"stored {step}": 0.5})
+        assert rank(engine, **churning(step)) == rank(whole, **churning(step))
+        written["input"] += len(json.dumps(churning(step), separators=(",", ":")))
+        if chance.random() < 0.7:
+            topic.update(changes := engine.seal().changes)
+            written["changes"] += sum(len(key) + len(value or b"") for key, value in changes)
+            written["whole"] += sum(len(value or b"") for _, value in whole.seal().changes)
+            if chance.random() < 0.2:
+                engine = reopened(dict(reversed(topic.items())), POLICY, steering=steering)
+                assert read_account(engine.store, "q") == read_account(whole.store, "q")
+    assert 4 * written["changes"] < written["whole"] and written["changes"] < 4 * written["input"]
+    assert {value[0] for value in stored(whole).values()} == {2}
+    assert {query_of(key) for key in stored(engine)} == {"q"}
+    assert engine.store.size > sum(map(len, stored(engine).values()))
+
+    engine.state_format = 2
+    rank(engine, **churning(0))
+    assert stored(engine).keys() == stored(whole).keys()
+
+
+@pytest.mark.parametrize("damage", [lambda piece: None, lambda piece: piece[:-9]])
+def test_a_damaged_piece_is_refused_until_a_tombstone_clears_them_all(damage):
+    engine = Engine(POLICY)
+    for step in range(12):
+        rank(engine, **churning(step))
+        engine.commit()
+    records = stored(engine)
+    engine = reopened(records | {b"changes/2/q": damage(records[b"changes/2/q"])})
+    with pytest.raises(InvalidMessage, match="damaged"):
+        rank(engine, **churning(0))
+    update(engine, mode="delete")
+    assert stored(engine) == {}
 
 
 def test_eviction_changes_nothing():
