@@ -71,7 +71,7 @@ def live(bootstrap, tmp_path_factory):
         after = series_of(prometheus, first)
 
         command = [*SERVICES["traffic"]["command"], "--seconds", 5, "--reply-topic", replies]
-        sent = stack.run(*command, env=settings)
+        sent = stack.run(*command, "--timeout", 60, env=settings)  # however busy the machine is
         assert sent.returncode == 0, sent.stderr
         stack.admin.delete_topics([replies])[replies].result()
 
@@ -130,8 +130,14 @@ def test_an_alert_reads_real_series_and_is_quiet(live, rule):
     assert selectors
     for selector in selectors:
         wait_for(lambda selector=selector: live.prometheus.query(selector), selector, timeout=30)
+    # The stored queries name no provider, and with provider fairness on that is rightly a warning.
+    expected = ["no_provider"] if rule["alert"] == "StreamRankerWarnings" else []
+
+    def reasons():
+        return [labels.get("reason") for labels, _ in live.prometheus.query(rule["expr"])]
+
     # On a slow machine a worker can be caught between two transactions or two scrapes.
-    wait_for(lambda: not live.prometheus.query(rule["expr"]), "the alert to be quiet", timeout=30)
+    wait_for(lambda: reasons() == expected, f"the alert to show {expected}", timeout=30)
 
 
 def test_every_metric_is_documented(live):
@@ -153,7 +159,7 @@ def test_a_revoked_partition_leaves_no_series(live):
     (kept,) = [
         {place.partition for place in member.assignment.topic_partitions}
         for member in members[live.stack.group].result().members
-        if member.client_id.endswith("w0")
+        if "-w0" in member.client_id
     ]
     everything = set(range(live.stack.partitions))
     assert kept < everything
