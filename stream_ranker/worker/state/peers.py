@@ -56,9 +56,7 @@ class Peers:
         members = self._members()
         if not members:
             return
-        older = [
-            m.client_id for m in members if not m.client_id.endswith(properties.READS_FORMAT_3)
-        ]
+        older = [m.client_id for m in members if properties.READS_FORMAT_3 not in m.client_id]
         if self._is_auto:
             self._choose_format(older)
         self._can_hand_over = len(members) > 1 and not (older and self._is_auto)
