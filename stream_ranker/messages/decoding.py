@@ -10,7 +10,16 @@ from .checking import Checker, M, as_object, missing
 from .envelopes import key_content, opened
 from .errors import InvalidMessage, Reason, Undecodable, UnknownSchema, quoted
 from .formats.schemas import Schemas
-from .framing import KEY_HEADER, VALUE_HEADER, Headers, parse, schema_id, split_tag
+from .framing import (
+    JSON_ENDS,
+    KEY_HEADER,
+    VALUE_HEADER,
+    Headers,
+    RepeatedKeys,
+    parse,
+    schema_id,
+    split_tag,
+)
 from .limits import DEFAULT_LIMITS, Limits
 from .names import Vocabularies
 from .notices import Concern, Notice
@@ -45,6 +54,7 @@ class Reader:
     ) -> None:
         self.limits, self.fields, self.strict = limits, dict(fields or {}), strict
         self._schemas, self._most_bytes = schemas, limits.max_message_bytes
+        self._known = schemas.known if schemas else {}
         self._names = Vocabularies(self.fields)
         self._impressions = TypedDecoder(Impression, self._names, limits)
         self._updates = TypedDecoder(RelevanceUpdate, self._names, limits)
@@ -59,12 +69,16 @@ class Reader:
         if value is None:
             cause = "an impression cannot be null: send at least {}"
             raise InvalidMessage(Reason.INVALID_JSON, cause)
-        found = None
-        if 0 < len(value) <= self._most_bytes and value[0] == _BRACE:
-            found = self._impressions.decode(value)
+        found = document = None
+        if 0 < len(value) <= self._most_bytes:
+            if value[0] == _BRACE:
+                found = self._impressions.decode(value)
+            elif value[:5] in self._known and value[-1] not in JSON_ENDS:
+                document = self._plain("value", value, headers, seen_at)
+                found = self._impressions.convert(document)
             if found and type(found.query_id) is str and type(found.impression_id) is not int:
                 return found, ()
-        return self._read(self._impressions, found, value, key, headers, seen_at)
+        return self._read(self._impressions, found, value, key, headers, seen_at, document)
 
     def update(
         self,
@@ -154,11 +168,13 @@ class Reader:
         key: bytes | None,
         headers: Headers,
         seen_at: float,
+        document: Any = None,
     ) -> tuple[M, Notices]:
-        """`found` is what the typed pass gave."""
-        document, notices = None, list[Notice]()
+        """`found` is what the typed pass gave, and `document` the plain data if it is at hand."""
+        notices: list[Notice] = []
         if found is None or (found.query_id is None and key is None and value):
-            document = self._plain("value", value, headers, seen_at, decoder is self._updates)
+            if document is None:
+                document = self._plain("value", value, headers, seen_at, decoder is self._updates)
             found, notices = self._checked(decoder, document)
             if value[:1] == b"{" and not value.isascii():
                 _check_text(found, value)
@@ -168,7 +184,8 @@ class Reader:
         document = opened(document)
         if document is None and decoder is self._updates:
             return decoder.model(mode="delete"), []
-        found = _if_whole(decoder.convert(as_object(document)))
+        has_repeats = RepeatedKeys in map(type, as_object(document).values())
+        found = None if has_repeats else _if_whole(decoder.convert(document))
         if found is not None:
             return found, []
         checker = Checker(self._names, self.limits)
@@ -249,7 +266,7 @@ class Reader:
         if tag is None:
             return parse(body)
         try:
-            known = self._schemas.known
+            known = self._known
             read = (
                 known[tag] if seen_at is None or tag in known else self._schemas.get(tag, seen_at)
             )

@@ -14,6 +14,7 @@ import msgspec
 from .errors import InvalidMessage, Reason
 
 VALUE_HEADER, KEY_HEADER = "__value_schema_id", "__key_schema_id"
+JSON_ENDS = b"} \t\r\n"
 
 # Confluent's name for a schema: a zero byte and a four-byte id, or a one and a GUID.
 Tag = bytes
@@ -54,7 +55,7 @@ def split_tag(data: bytes, headers: Headers = (), header: str = "") -> tuple[Tag
     if tag is None:
         return None, data
     body = data[len(tag) :]
-    return (None if _is_object(body) else tag), body
+    return (None if data[-1] in JSON_ENDS and _is_object(body) else tag), body
 
 
 def tag_for(schema_id: int) -> Tag:
@@ -72,8 +73,6 @@ def _tag_of(data: bytes) -> Tag | None:
 
 
 def _is_object(data: bytes) -> bool:
-    if data[-1:] not in b"} \t\r\n":
-        return False
     try:
         _check_object(data.removeprefix(codecs.BOM_UTF8))
     except (ValueError, RecursionError):

@@ -16,7 +16,6 @@ from msgspec import Raw
 from msgspec.structs import astuple
 
 from .checking import DecodedItem, M, field_types
-from .framing import RepeatedKeys
 from .limits import Limits
 from .names import ITEM_SETS, SCORES, Vocabularies, Vocabulary
 from .types import Impression, Item, Number
@@ -141,11 +140,14 @@ class TypedDecoder(Generic[M]):
                 pass
         return None
 
-    def convert(self, document: dict[str, Any]) -> M | None:
-        """The same for plain data."""
-        for each in () if RepeatedKeys in map(type, document.values()) else self.passes:
+    def convert(self, document: Any) -> M | None:
+        """The same for plain data, in which no mapping is marked as having a repeated key."""
+        for each in self.passes:
             try:
-                return each.message(msgspec.convert(document, each.struct, strict=False), None)
+                fields = msgspec.convert(document, each.struct, strict=False)
+                if each.is_ours and dict not in (type(fields.candidates), type(fields.items)):
+                    return self.model(*astuple(fields)[: each.count])
+                return each.message(fields, None)
             except (ValueError, OverflowError, RecursionError):
                 pass
         return None
