@@ -137,6 +137,7 @@ def entries(
             _starts(np.bincount(request[free], minlength=len(size))),
             cap,
             str(batch["fairness"]) == "demographic",
+            str(batch["fairness"]) == "items",
         )
 
     columns = {
