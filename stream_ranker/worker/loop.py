@@ -259,7 +259,7 @@ class Loop:
         return Snapshot(
             ready=self._health.why_not_ready() is None,
             stalled=self._health.stall.why is not None,
-            overloaded=self._deadlines.overloaded,
+            overloaded=self._deadlines.shedding,
             queries=sum(len(partition.engine.store) for partition in owned),
             assigned=len(owned),
             restoring=self._assignment.restoring,

@@ -26,9 +26,11 @@ class Deadlines:
     def __init__(self, default_ms: int | None) -> None:
         self.default_ms = default_ms
         self.are_about = self.overloaded = False
+        self.shedding = False  # a backlog with far deadlines overloads it, and yet loses none
         self._patience_ms = 0.0  # as it was for the last impression
         self._met_at = -math.inf
-        self._since, self._busy, self._met, self._behind = time.monotonic(), 0.0, 0, False
+        self._since, self._busy, self._met = time.monotonic(), 0.0, 0
+        self._behind = self._late = False
 
     def is_late(self, impression: Impression, asked_ms: int, now_ms: float) -> bool:
         patience: float | None = impression.deadline_ms
@@ -40,7 +42,7 @@ class Deadlines:
             patience -= min(patience * _SPARE_SHARE, _LONGEST_SPARE_MS)
         self._patience_ms, self._met = patience, self._met + 1
         late = now_ms - asked_ms > patience
-        self._behind |= late
+        self._late |= late
         return late
 
     def likely_late_before(self, now_ms: float) -> float:
@@ -55,10 +57,12 @@ class Deadlines:
             self._met_at = now
         self.are_about = now - self._met_at < _ABOUT_SECONDS
         elapsed = now - self._since
-        pressed = self._behind and self._busy > _BUSY_SHARE * elapsed
+        pressed = (self._behind or self._late) and self._busy > _BUSY_SHARE * elapsed
         if elapsed < _WINDOW_SECONDS or (pressed and 0 < self._met < _WINDOW_IMPRESSIONS):
             return
         self.overloaded = pressed and self._met > 0
-        self._since, self._busy, self._met, self._behind = now, 0.0, 0, False
-        if self.overloaded and log.due("overload"):
+        self.shedding = self.overloaded and self._late
+        self._since, self._busy, self._met = now, 0.0, 0
+        self._behind = self._late = False
+        if self.shedding and log.due("overload"):
             log.warning("overloaded: all but the youngest requests expire; add workers")
