@@ -144,9 +144,12 @@ def _serve(
     if len(owners.of_item) and floor < 1:
         totals[records.NDCG_OWED] = max(totals[records.NDCG_OWED], -pages.MOST_UNSPENT)
         spend = pages.SPEND * max(-totals[records.NDCG_OWED] - pages.LEAST_UNSPENT, 0.0)
-    if _is_tilted(request):
+    is_chosen = request[GIVEN_PAGE] == ABSENT
+    if is_chosen and _is_tilted(request):
         _tilt(context, slots, groups, plan, unmasked, max(floor - spend, 0.0))
-    planned = min(max(dot(plan[GAIN], plan[POINT]), floor), 1.0)
+    planned = dot(plan[GAIN], plan[POINT])
+    if len(owners.of_item):
+        planned = min(max(planned, floor), 1.0)
 
     wish = np.empty(unmasked)
     for item in range(unmasked):
@@ -156,7 +159,7 @@ def _serve(
     if request[REMEMBERS]:
         _recall(context.items, text[request[IDS] :], plan, rows, own, cells, wish)
         shortfall = context.shortfalls[level]
-    if request[GIVEN_PAGE] == ABSENT:
+    if is_chosen:
         floors = (
             planned - spend,
             totals[records.NDCG_OWED],
