@@ -58,13 +58,14 @@ def soak(options, folder, say):
         seats = [Seat(stack, name, [*flags, f"--reply-topics={reply_topic}"]) for name in "abc"]
         operator, callers = Operator(stack, options.seed), Callers(stack, options.seed + 1, shape)
 
-        with traffic.flowing(options.rate, limit=10**9, producer=_Astray(stack)):
+        # The callers outlast the traffic, so that on a slow machine they see its backlog end.
+        with (
+            callers.calling() if options.replies else contextlib.nullcontext(),
+            traffic.flowing(options.rate, limit=10**9, producer=_Astray(stack)),
+        ):
             for seat in seats:
                 seat.await_commit()
-            with (
-                operator.working(),
-                callers.calling() if options.replies else contextlib.nullcontext(),
-            ):
+            with operator.working():
                 struck = _strike(_plans(options, stack, brokers, network, seats), options, say)
             for seat in seats:
                 seat.await_commit()
