@@ -174,10 +174,10 @@ class Checker:
                 values[field] = _typed(field, given[name], Policy)
             except _WrongType as error:
                 self._wrong_type(name, field, error.args[0], self._is_impression)
-        for name, value in given.items():
-            is_hinted = any(quoted(name) in hint.text for hint in hints)
-            if value is not None and not (vocabulary.field_of(name) or is_hinted):
-                hints.append(Notice(Concern.NEAR_MISS, f"policy has no field {quoted(name)}"))
+        unknown = [n for n in given if given[n] is not None and not vocabulary.field_of(n)]
+        if len(unknown) > sum(hint.reason is Concern.NEAR_MISS for hint in hints):
+            listed = ", ".join(map(quoted, unknown[:5]))
+            hints.append(Notice(Concern.NEAR_MISS, f"policy has no field {listed}"))
         if hints and not self._is_impression:  # it would be stored, and nobody waits for it
             raise InvalidMessage(Reason.INVALID_FIELD, hints[0].text)
         self.notices += hints

@@ -6,20 +6,13 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeVar
 
+import msgspec
+
 from .checking import Checker, M, as_object, missing
 from .envelopes import key_content, opened
 from .errors import InvalidMessage, Reason, Undecodable, UnknownSchema, quoted
 from .formats.schemas import Schemas
-from .framing import (
-    JSON_ENDS,
-    KEY_HEADER,
-    VALUE_HEADER,
-    Headers,
-    RepeatedKeys,
-    parse,
-    schema_id,
-    split_tag,
-)
+from .framing import JSON_ENDS, Headers, RepeatedKeys, parse, schema_id, split_tag
 from .limits import DEFAULT_LIMITS, Limits
 from .names import Vocabularies
 from .notices import Concern, Notice
@@ -27,6 +20,7 @@ from .typed import TypedDecoder, glance
 from .types import STATUSES, Impression, RelevanceUpdate
 from .values import choice, from_text, scalar
 
+Data = bytes | None
 Notices = tuple[Notice, ...]
 Event = TypeVar("Event", bound=Impression | RelevanceUpdate)
 
@@ -34,6 +28,13 @@ _MOST_NOTICES = 8
 _KEY_NAMES = ("id", "qid", "key", "rowkey")  # of a structured key's only field
 _LOOKS_STRUCTURED = re.compile(r'\{.*\}|".*"|Struct\{.*\}', re.DOTALL)
 _BRACE = ord("{")
+
+
+class _Record(msgspec.Struct, gc=False):
+    value: Data
+    key: Data = None
+    headers: Headers = ()
+    seen_at: float | None = None  # without it the registry is not asked
 
 
 class Reader:
@@ -60,11 +61,7 @@ class Reader:
         self._updates = TypedDecoder(RelevanceUpdate, self._names, limits)
 
     def impression(
-        self,
-        value: bytes | None,
-        key: bytes | None = None,
-        headers: Headers = (),
-        seen_at: float = 0.0,
+        self, value: Data, key: Data = None, headers: Headers = (), seen_at: float = 0.0
     ) -> tuple[Impression, Notices]:
         if value is None:
             cause = "an impression cannot be null: send at least {}"
@@ -74,18 +71,14 @@ class Reader:
             if value[0] == _BRACE:
                 found = self._impressions.decode(value)
             elif value[:5] in self._known and value[-1] not in JSON_ENDS:
-                document = self._plain("value", value, headers, seen_at)
+                document = self._plain("value", _Record(value, key, headers, seen_at))
                 found = self._impressions.convert(document)
             if found and type(found.query_id) is str and type(found.impression_id) is not int:
                 return found, ()
-        return self._read(self._impressions, found, value, key, headers, seen_at, document)
+        return self._read(self._impressions, found, _Record(value, key, headers, seen_at), document)
 
     def update(
-        self,
-        value: bytes | None,
-        key: bytes | None = None,
-        headers: Headers = (),
-        seen_at: float = 0.0,
+        self, value: Data, key: Data = None, headers: Headers = (), seen_at: float = 0.0
     ) -> tuple[RelevanceUpdate, Notices]:
         """A tombstone comes back with `mode="delete"`."""
         found = None
@@ -93,7 +86,7 @@ class Reader:
             found = RelevanceUpdate(mode="delete")
         elif 0 < len(value) <= self._most_bytes and value[0] == _BRACE:
             found = _if_whole(self._updates.decode(value))
-        return self._read(self._updates, found, value or b"", key, headers, seen_at)
+        return self._read(self._updates, found, _Record(value, key, headers, seen_at))
 
     def event(self, line: bytes) -> tuple[Impression | RelevanceUpdate, Notices]:
         """A message that says which it is under `"type"`."""
@@ -104,8 +97,8 @@ class Reader:
                 return found, ()
             update = _if_whole(self._updates.decode(line, "relevance"))
             if update and update.query_id is not None:
-                return self._finished(update, [], None)
-        given = as_object(opened(parse(self._bounded(line))))
+                return self._read(self._updates, update, _Record(line))
+        given = as_object(opened(self._plain("value", _Record(line))))
         spelled = (scalar(given.get(each)) for each in (name, "type", "TYPE", "Type"))
         kind = next(filter(None, spelled), None)
         if kind == "impression":
@@ -116,43 +109,31 @@ class Reader:
         cause = f"type must be 'relevance' or 'impression', {given_as}"
         raise InvalidMessage(Reason.INVALID_FIELD, cause)
 
-    def impression_from(self, document: Any) -> tuple[Impression, Notices]:
-        """From plain data."""
-        return self._finished(*self._checked(self._impressions, document), document)
-
-    def update_from(self, document: Any) -> tuple[RelevanceUpdate, Notices]:
-        """From plain data."""
-        return self._finished(*self._checked(self._updates, document), document)
-
     def glance(
-        self,
-        value: bytes | None,
-        key: bytes | None = None,
-        headers: Headers = (),
-        seen_at: float = 0.0,
+        self, value: Data, key: Data = None, headers: Headers = (), seen_at: float = 0.0
     ) -> Impression | None:
         """An impression's ids and deadline alone, if that is cheap and it carries no update."""
         if not value or len(value) > self._most_bytes or value[0] != _BRACE:
             return None
         found = glance(self._impressions, value)
-        if found is None or (found.query_id is None and self._is_encoded(key, headers)):
+        try:
+            if found:
+                self._identify(found, _Record(value, key, headers), None, [])
+        except InvalidMessage:
             return None
-        with suppress(InvalidMessage):
-            return self._finished(found, [], None, key)[0]
-        return None
+        return found
 
-    def ids(
-        self, value: bytes | None, key: bytes | None = None, headers: Headers = ()
-    ) -> tuple[str, str]:
+    def ids(self, value: Data, key: Data = None, headers: Headers = ()) -> tuple[str, str]:
         """The query's and the impression's id, or "" for one that cannot be read. Never raises."""
         found: dict[str, Any] = {}
+        record = _Record(value, key, headers)
         with suppress(Exception):
-            given = opened(self._plain("value", value or b"", headers, None))
+            given = opened(self._plain("value", record))
             names = self._names.of[Impression].names_in(given, [])
             found = {field: scalar(given[name]) for field, name in names.items()}
         with suppress(Exception):
             if "query_id" not in found:
-                found["query_id"] = self._id_in(key, headers, None)
+                found["query_id"] = self._id_in_key(record)
         return self._usable(found.get("query_id")), self._usable(found.get("impression_id"))
 
     def _usable(self, given: Any) -> str:
@@ -161,27 +142,22 @@ class Reader:
         return ""
 
     def _read(
-        self,
-        decoder: TypedDecoder[M],
-        found: M | None,
-        value: bytes,
-        key: bytes | None,
-        headers: Headers,
-        seen_at: float,
-        document: Any = None,
+        self, decoder: TypedDecoder[M], found: M | None, record: _Record, document: Any = None
     ) -> tuple[M, Notices]:
         """`found` is what the typed pass gave, and `document` the plain data if it is at hand."""
         notices: list[Notice] = []
-        if found is None or (found.query_id is None and key is None and value):
+        if found is None or (found.query_id is None and record.key is None and record.value):
             if document is None:
-                document = self._plain("value", value, headers, seen_at, decoder is self._updates)
+                document = self._plain("value", record, decoder is self._updates)
+            document = opened(document)
             found, notices = self._checked(decoder, document)
-            if value[:1] == b"{" and not value.isascii():
-                _check_text(found, value)
-        return self._finished(found, notices, document, key, headers, seen_at)
+            _check_text(found, record.value or b"")
+        self._identify(found, record, document, notices)
+        if notices and self.strict:
+            raise InvalidMessage(Reason.INVALID_FIELD, notices[0].text)
+        return found, tuple(dict.fromkeys(notices))[:_MOST_NOTICES]
 
     def _checked(self, decoder: TypedDecoder[M], document: Any) -> tuple[M, list[Notice]]:
-        document = opened(document)
         if document is None and decoder is self._updates:
             return decoder.model(mode="delete"), []
         has_repeats = RepeatedKeys in map(type, as_object(document).values())
@@ -197,22 +173,13 @@ class Reader:
             decoder.learn(document)
         return found, checker.notices
 
-    def _finished(
-        self,
-        message: M,
-        notices: list[Notice],
-        document: Any,
-        key: bytes | None = None,
-        headers: Headers = (),
-        seen_at: float = 0.0,
-    ) -> tuple[M, Notices]:
+    def _identify(self, message: M, record: _Record, document: Any, notices: list[Notice]) -> None:
         query_id = message.query_id
         if query_id is None:
-            query_id = self._id_in(key, headers, seen_at)
+            query_id = self._id_in_key(record)
             if query_id is None:
-                names = opened(document) or ()
                 finding = "query_id is missing or empty"
-                raise missing(finding, "query_id", names, Reason.INVALID_FIELD)
+                raise missing(finding, "query_id", document or (), Reason.INVALID_FIELD)
             if message.mode == "delete" and _LOOKS_STRUCTURED.fullmatch(str(query_id)):
                 text = (
                     f"the whole key {quoted(query_id)} was taken as the query to delete: write "
@@ -224,52 +191,40 @@ class Reader:
             given = message.impression_id
             checked = None if given == "" else self.limits.checked_id(given, "impression_id")
             message.impression_id = checked
-        if notices and self.strict:
-            raise InvalidMessage(Reason.INVALID_FIELD, notices[0].text)
-        return message, tuple(dict.fromkeys(notices))[:_MOST_NOTICES] if notices else ()
 
-    def _id_in(self, key: bytes | None, headers: Headers, seen_at: float | None) -> Any:
+    def _id_in_key(self, record: _Record) -> Any:
         """The query that a key names: an id, or a record with a `query_id` or of one field."""
-        if key is None:
+        if record.key is None:
             return None
-        if self._is_encoded(key, headers):
-            content, text = self._plain("key", key, headers, seen_at), None
+        if self._schemas and split_tag(record.key, record.headers, "key") != (None, record.key):
+            content, text = self._plain("key", record), None
         else:
-            content, text = key_content(key)
+            content, text = key_content(record.key)
         if isinstance(content, dict):
             name = self._names.of[RelevanceUpdate].names_in(content, []).get("query_id")
             if name is None and len(content) == 1:
                 # Text may be a query's id in its own right, such as a search's filter in JSON.
                 name = next((n for n in content if not text or n.lower() in _KEY_NAMES), None)
-            if name is None and text is None:
-                raise missing("the key has no query_id", "query_id", content, Reason.INVALID_FIELD)
-            content = text if name is None else content[name]
+            content = (text or content) if name is None else content[name]
         content = scalar(content)
         if type(content) not in (str, int) and text is None:
             cause = f"query_id is missing, and the record's key holds {quoted(content)}"
             raise InvalidMessage(Reason.INVALID_FIELD, cause)
         return content if type(content) in (str, int) else text
 
-    def _is_encoded(self, key: bytes | None, headers: Headers) -> bool:
-        if key is None or self._schemas is None:
-            return False
-        return split_tag(key, headers, KEY_HEADER) != (None, key)
-
-    def _plain(
-        self, part: str, data: bytes, headers: Headers, seen_at: float | None, empties: bool = False
-    ) -> Any:
-        """A key's or a value's plain data. Without `seen_at` the registry is not asked."""
-        self._bounded(data)
-        if self._schemas is None:
-            return parse(data)
-        tag, body = split_tag(data, headers, KEY_HEADER if part == "key" else VALUE_HEADER)
-        if tag is None:
+    def _plain(self, part: str, record: _Record, empties: bool = False) -> Any:
+        """The plain data of the record's "key" or "value"."""
+        data = getattr(record, part) or b""
+        if len(data) > self._most_bytes:
+            cause = f"the message exceeds max_message_bytes ({self._most_bytes})"
+            raise InvalidMessage(Reason.LIMIT_EXCEEDED, cause)
+        tag, body = split_tag(data, record.headers, part) if self._schemas else (None, data)
+        if self._schemas is None or tag is None:
             return parse(body)
+        if record.seen_at is None and tag not in self._known:
+            raise InvalidMessage(Reason.UNKNOWN_SCHEMA, f"the {part}'s schema was not asked for")
         try:
-            known = self._known
-            read = (
-                known[tag] if seen_at is None or tag in known else self._schemas.get(tag, seen_at)
-            )
+            read = self._known.get(tag) or self._schemas.get(tag, record.seen_at or 0.0)
             return read(body, empties)
         except UnknownSchema as error:
             cause = f"the {part}'s schema is unknown: {error}"
@@ -277,12 +232,6 @@ class Reader:
         except Undecodable as error:
             cause = f"the {part} cannot be decoded with schema {schema_id(tag)}: {error}"
             raise InvalidMessage(Reason.UNDECODABLE, cause) from None
-
-    def _bounded(self, data: bytes) -> bytes:
-        if len(data) > self._most_bytes:
-            cause = f"the message exceeds max_message_bytes ({self._most_bytes})"
-            raise InvalidMessage(Reason.LIMIT_EXCEEDED, cause)
-        return data
 
 
 def _if_whole(message: Event | None) -> Event | None:
@@ -297,7 +246,7 @@ def _check_text(message: Impression | RelevanceUpdate, data: bytes) -> None:
     try:
         data.decode()
     except UnicodeDecodeError as error:
-        if re.search(r"\\udc[89a-f]", repr(message)):
+        if data[:1] == b"{" and re.search(r"\\udc[89a-f]", repr(message)):
             cause = f"not UTF-8 text at byte {error.start}"
             raise InvalidMessage(Reason.INVALID_JSON, cause) from None
 
@@ -325,15 +274,13 @@ def _reader(limits: Limits) -> Reader:
     return Reader(limits)
 
 
-def decode_impression(
-    value: bytes | None, key: bytes | None = None, limits: Limits = DEFAULT_LIMITS
-) -> Impression:
+def decode_impression(value: Data, key: Data = None, limits: Limits = DEFAULT_LIMITS) -> Impression:
     """Read a record of the impressions topic. Its `query_id` comes back as a valid string."""
     return _reader(limits).impression(value, key)[0]
 
 
 def decode_update(
-    value: bytes | None, key: bytes | None = None, limits: Limits = DEFAULT_LIMITS
+    value: Data, key: Data = None, limits: Limits = DEFAULT_LIMITS
 ) -> RelevanceUpdate:
     """Read a record of the relevance topic. A tombstone comes back with `mode="delete"`."""
     return _reader(limits).update(value, key)[0]

@@ -13,7 +13,7 @@ import msgspec
 
 from .errors import InvalidMessage, Reason
 
-VALUE_HEADER, KEY_HEADER = "__value_schema_id", "__key_schema_id"
+_TAG_HEADERS = {"value": "__value_schema_id", "key": "__key_schema_id"}
 JSON_ENDS = b"} \t\r\n"
 
 # Confluent's name for a schema: a zero byte and a four-byte id, or a one and a GUID.
@@ -46,10 +46,10 @@ def _describes_bytes(name: str) -> bool:
     return _ABOUT_BYTES.fullmatch(name) is not None
 
 
-def split_tag(data: bytes, headers: Headers = (), header: str = "") -> tuple[Tag | None, bytes]:
+def split_tag(data: bytes, headers: Headers = (), part: str = "value") -> tuple[Tag | None, bytes]:
     """The schema that the data needs, and the data itself. A JSON object needs none."""
     for name, tag in headers:
-        if name == header and tag and _tag_of(tag) == tag and not _is_object(data):
+        if name == _TAG_HEADERS[part] and tag and _tag_of(tag) == tag and not _is_object(data):
             return tag, data
     tag = _tag_of(data)
     if tag is None:

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -10,6 +11,7 @@ import msgspec
 from stream_ranker import log
 
 from .details import Details
+from .formats.published import Write
 from .formats.schemas import Result
 from .types import Ranking
 
@@ -47,24 +49,16 @@ class Writer:
         if registry is None:
             raise ValueError(f"writing {form} needs a schema registry")
         self._waiting = f"asking {registry.name} for the rankings' schema"
-        arguments = (registry, subject, form, register, details, count)
-        threading.Thread(target=self._find_schema, args=arguments, daemon=True).start()
+        find = partial(registry.writer, subject, "ranking", form, register, details)
+        threading.Thread(target=self._find_schema, args=(find, count), daemon=True).start()
 
     def why_waiting(self) -> str | None:
         return self._waiting
 
-    def _find_schema(
-        self,
-        registry: "Registry",
-        subject: str,
-        form: str,
-        register: bool,
-        with_details: bool,
-        count: Callable[[Result], object],
-    ) -> None:
+    def _find_schema(self, find: Callable[[], Write], count: Callable[[Result], object]) -> None:
         while True:
             try:
-                write = registry.writer(subject, "ranking", form, register, with_details)
+                write = find()
                 break
             except Exception as error:  # whatever it is, it is shown and may pass
                 count("failed")

@@ -97,6 +97,10 @@ def _columns(records):
     return {name: [r[name] for r in records if r.get(name) is not None] for name in names}
 
 
+def from_plain(read, document):
+    return read(json.dumps(document).encode())
+
+
 def meaning(message):
     """The message's fields, with its items by id as (score, merit, provider, groups)."""
     fields = {k: v for k, v in msgspec.structs.asdict(message).items() if v is not None}

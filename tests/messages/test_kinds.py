@@ -17,7 +17,7 @@ from stream_ranker.messages import (
     passed_on,
 )
 from stream_ranker.messages.policy import Policy
-from tests.messages.support import FORMATS, Map, Producer, meaning
+from tests.messages.support import FORMATS, Map, Producer, from_plain, meaning
 
 SCORES = {"oak": 0.75, "elm": 0.0}
 ITEMS = [{"id": name, "score": score} for name, score in SCORES.items()]
@@ -133,19 +133,19 @@ def test_an_events_type_may_be_inside_or_outside_its_envelope():
 
 def test_named_branches_of_avros_json_encoding():
     document = UPDATE | {"policy": {"shop.Policy": {"depth": {"int": 2}}}}
-    update, _ = Reader(strict=True).update_from(document | {"mode": {"shop.Mode": "MERGE"}})
+    update, _ = from_plain(Reader(strict=True).update, document | {"mode": {"shop.Mode": "MERGE"}})
     assert (update.mode, update.policy) == ("merge", Policy(depth=2))
 
 
 @pytest.mark.parametrize("symbol", ["DO_NOT_DELETE", "MERGE_OR_REPLACE", "UNDELETE"])
 def test_a_symbol_that_only_ends_like_a_choice_is_refused(symbol):
     with pytest.raises(InvalidMessage, match="mode must be one of replace, merge, delete"):
-        Reader().update_from(UPDATE | {"mode": symbol})
+        from_plain(Reader().update, UPDATE | {"mode": symbol})
 
 
 def test_entries_may_not_name_an_item_twice():
     with pytest.raises(InvalidMessage, match="'oak' is repeated"):
-        Reader().update_from(UPDATE | {"items": [["oak", 1], ["oak", 2]]})
+        from_plain(Reader().update, UPDATE | {"items": [["oak", 1], ["oak", 2]]})
 
 
 def test_a_score_that_protobufs_json_left_out_is_zero_with_a_warning():
@@ -156,7 +156,9 @@ def test_a_score_that_protobufs_json_left_out_is_zero_with_a_warning():
     assert (meaning(impression)["candidates"], notice.reason) == (SCORES, Concern.NO_SCORE)
     # A score under a name that we do not know is not a zero.
     with pytest.raises(InvalidMessage, match="It has 'id', 'ctr'"):
-        reader.impression_from({"queryId": "q", "candidates": [ITEMS[0], {"id": "elm", "ctr": 1}]})
+        from_plain(
+            reader.impression, {"queryId": "q", "candidates": [ITEMS[0], {"id": "elm", "ctr": 1}]}
+        )
 
 
 @pytest.mark.parametrize(

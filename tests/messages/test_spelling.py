@@ -21,7 +21,7 @@ from stream_ranker.messages import Concern, Limits, Reader, decoding, fields_of
 from stream_ranker.messages.checking import Checker
 from stream_ranker.messages.names import Vocabularies
 from stream_ranker.messages.typed import TypedDecoder
-from tests.messages.support import FORMATS, Producer, meaning
+from tests.messages.support import FORMATS, Producer, from_plain, meaning
 
 ITEMS = [{"id": "a", "relevance": 0.9, "merit": 2, "provider": "p"}, {"id": "b", "score": 0.5}]
 IDS = {"query_id": "q", "impression_id": "r-1"}
@@ -167,6 +167,12 @@ def test_a_wrong_part_of_a_field_does_not_cost_the_rest():
         assert read(IDS | {"policy": {"depth": 2} | extra}, warned=warned).policy == Policy(depth=2)
 
 
+def test_warnings_are_few_and_short_however_many_mistakes_there_are():
+    policy = dict.fromkeys(map(str, range(50_000)), 1)
+    _, notices = from_plain(Reader().impression, IDS | {"policy": policy, "exclude": [[]] * 99})
+    assert [len(notice.text) < 200 for notice in notices] == [True, True]
+
+
 def test_a_wrong_value_of_the_right_type_is_refused():
     assert "deadline_ms must be from 0" in read(IDS | {"deadline_ms": -1})
     assert "min_ndcg must be from 0 to 1" in read(IDS | {"policy": {"min_ndcg": 2}})
@@ -195,7 +201,9 @@ def test_the_users_names_win_over_ours(form):
             "candidates": {"a": (0, None, "p", None)},
             "policy": Policy(depth=2),
         }
-    assert producer.reader.impression_from(REQUEST)[0] == msgspec.convert(REQUEST, Impression)
+    assert from_plain(producer.reader.impression, REQUEST)[0] == msgspec.convert(
+        REQUEST, Impression
+    )
 
 
 @pytest.mark.parametrize("pairs", [["colour=c"], ["id"], ["id= "], ["id=a", "id=b"]])
