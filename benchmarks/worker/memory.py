@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.tables import print_table
 
-from .live import timings
+from .live import PATIENT_MS, timings
 from .rig import Deployment, broker, last_release
 from .workload import Workload
 
@@ -34,7 +34,7 @@ def measure(bootstrap: str, release: Mapping[str, Any] | None, providers: int) -
         first = searches(RATE * SECONDS)
         deployment.stop()
         deployment.start_worker(*flags)
-        late = timings(deployment, first, BUDGET_MS, rate=RATE).milliseconds > BUDGET_MS
+        late = timings(deployment, first, PATIENT_MS, rate=RATE).milliseconds > BUDGET_MS
     return [held / 2**20, reported / 2**20, held / reported, f"{late.mean():.1%}"]
 
 
