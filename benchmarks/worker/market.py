@@ -32,10 +32,22 @@ SCENARIOS: dict[str, tuple[int, bool, signal.Signals | None]] = {
 }
 
 
-def busy_queries(impressions: int) -> list[Request]:
-    """Some of the sellers' queries, all equally popular."""
-    queries = list({request.query: request for request in made_up.sellers(1_000)}.values())
-    return [queries[n] for n in np.random.default_rng(0).integers(QUERIES, size=impressions)]
+def busy_queries(impressions: int, sellers: str = "alike") -> list[Request]:
+    """Equally popular queries.
+
+    Sellers that are "alike" in size and quality can nearly all get their targets. The "unequal"
+    ones of the other benchmarks cannot on so few queries, not even from one worker.
+    """
+    rng, count = np.random.default_rng(0), made_up.SELLER_ITEMS
+    if sellers == "unequal":
+        queries = list({request.query: request for request in made_up.sellers(1_000)}.values())
+    else:
+        queries = []
+        for number in range(QUERIES):
+            owners = [f"seller {n}" for n in rng.choice(made_up.SELLERS, count)]
+            ids, scores = [f"{number}-{n}" for n in range(count)], rng.normal(0.4, 0.06, count)
+            queries.append(Request(f"query {number}", ids, scores, owners))
+    return [queries[n] for n in rng.integers(QUERIES, size=impressions)]
 
 
 def measure(bootstrap: str, log: Log, scenario: str, rate: int) -> tuple[str, ...]:
@@ -100,8 +112,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=20, help="of each scenario")
     parser.add_argument("--rate", type=int, default=400, help="impressions a second")
     parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=list(SCENARIOS)[:4])
+    parser.add_argument("--sellers", choices=["alike", "unequal"], default="alike")
     options = parser.parse_args()
-    log = Log(busy_queries(round(options.seconds * options.rate)))
+    log = Log(busy_queries(round(options.seconds * options.rate), options.sellers))
     print(f"{len(log.requests):,} impressions of {QUERIES} queries, {options.rate} a second\n")
     with rig.broker() as bootstrap:
         rows = [measure(bootstrap, log, scenario, options.rate) for scenario in options.only]
