@@ -162,7 +162,7 @@ class Audit:
         else:
             assumed = tables.assumed(number)
         counts, showings, scores = tables.counts(kind, number, len(assumed))
-        used, clicks, pairs = tables.page_totals(kind, number)
+        used, clicks, firsts = tables.page_totals(kind, number)
         profile = Profile(self.profile_names[number], pages, clicks, assumed.tolist())
         try:
             fit = estimate.fit_attention(counts, assumed, clicks)
@@ -176,7 +176,7 @@ class Audit:
             return profile, None
 
         comparison = estimate.compare_with_sorting(counts, fit)
-        profile.visitors_stop = estimate.visitors_stop(counts, used, pairs)
+        profile.visitors_stop = estimate.visitors_stop(used, clicks, firsts)
         profile.click_cost = estimate.click_cost([comparison], profile.visitors_stop)
         band = np.arange(BUCKETS) * _BANDS // BUCKETS
         shown, summed = np.bincount(band, showings), np.bincount(band, scores)

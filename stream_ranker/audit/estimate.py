@@ -25,7 +25,7 @@ _LEAST_FIRST = 0.1  # a first place that pins leave less than this share of show
 _MODEL_ERROR = 0.1  # of the cost, added to its interval: appeal is not quite one within a stratum
 _MOST_LEVERAGE = 10  # a stratum that sorting shows this much more borrows its bucket's appeal
 _RIDGE = 1e-2  # keeps the fit finite at a place that nothing links with the others
-_STOPPING = 0.8  # of the pairs of clicks on one page that the model expects
+_STOPPING = 0.8  # of the later clicks on a page that the model expects
 
 
 @dataclass(frozen=True)
@@ -167,14 +167,15 @@ def holdout_cost(ranked: Floats, holdout: Floats) -> Interval | None:
     return Interval(1 - kept, 1 - kept * reach, 1 - kept / reach)
 
 
-def visitors_stop(counts: Counts, pages: int, pairs: float) -> bool:
-    """Whether second clicks are much rarer than independent clicks would make them.
+def visitors_stop(pages: int, clicks: int, firsts: Floats) -> bool:
+    """Whether a place gets far fewer clicks from those who clicked above it than from the others.
 
-    `pairs` is the sum over pages of clicks · (clicks − 1).
+    `firsts` counts the pages whose first click is at each place, in order.
     """
-    rates = counts.clicks.sum(axis=0) / max(pages, 1)
-    expected = pages * (rates.sum() ** 2 - rates @ rates)
-    return bool(pairs < _STOPPING * expected - 4 * (2 * expected) ** 0.5)
+    clicked_above = np.cumsum(firsts) - firsts
+    odds = _ratio(clicked_above, pages - clicked_above)
+    expected, observed = firsts @ odds, clicks - firsts.sum()
+    return bool(observed < _STOPPING * expected - 4 * (firsts @ odds**2 + observed) ** 0.5)
 
 
 def click_rates(counts: Counts, fit: Fit, band: Integers) -> dict[int, Interval]:

@@ -31,8 +31,8 @@ def html(found: Findings, source: str) -> str:
     )
     parts = [_profile(found, profile) for profile in found.profiles]
     if found.groups:
-        notes = {group.id: text.group_note(found, group) for group in found.groups}
-        parts.append(f"<h2>Groups</h2>{_accounts(found, found.groups, 'group', notes)}")
+        notes = "".join(f"<p>{safe(note)}</p>" for note in text.group_notes(found)[:_LISTED])
+        parts.append(f"<h2>Groups</h2>{notes}{_accounts(found, found.groups, 'group')}")
     if found.providers:
         parts.append(_providers(found))
     return document(f"Audit of {source}", header, "".join(parts), _TERMS)
@@ -95,7 +95,7 @@ def _providers(found: Findings) -> str:
         f'<h2>Providers</h2><div class="charts">{"".join(charts)}</div>'
         + (days and f'<div class="pair">{days}</div>')
         + "<h2>Statements</h2>"
-        + _accounts(found, found.providers, "provider", {})
+        + _accounts(found, found.providers, "provider")
     )
 
 
@@ -123,7 +123,7 @@ def _days(found: Findings) -> str:
     return figure("Misallocation by day", plot, {"plan": "served", "sorting": "by sorting"}, note)
 
 
-def _accounts(found: Findings, accounts: list[Account], noun: str, notes: dict[str, str]) -> str:
+def _accounts(found: Findings, accounts: list[Account], noun: str) -> str:
     def spans(cells: text.Row) -> str:
         return "".join(f"<span>{cell}</span>" for cell in cells)
 
@@ -133,10 +133,9 @@ def _accounts(found: Findings, accounts: list[Account], noun: str, notes: dict[s
     parts = [f'<p class="note">{note}</p><div class="accounts">']
     parts.append(f'<div class="heading">{spans((noun, *text.SHARE_HEADINGS))}</div>')
     for account in accounts[:_LISTED]:
-        aside = f' <small class="quiet">{notes[account.id]}</small>' if notes else ""
         parts.append(
             f"<details{' open' * (len(accounts) == 1)}><summary>"
-            f"<span><bdi>{safe(account.id) or '(none)'}</bdi>{aside}</span>"
+            f"<span><bdi>{safe(account.id) or '(none)'}</bdi></span>"
             f"{spans(text.share_cells(account))}</summary>"
             f"{table('figures', ('day', *text.SHARE_HEADINGS), text.statement_rows(account))}"
             "</details>"

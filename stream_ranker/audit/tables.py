@@ -194,9 +194,10 @@ class Tables:
             CREATE VIEW unpinned AS FROM places WHERE NOT pinned;
 
             CREATE TABLE page_clicks AS
-            SELECT kind, profile, day, clicks, count(*) AS pages
+            SELECT kind, profile, day, clicks, first_click, count(*) AS pages
             FROM (
-                SELECT number, kind, profile, day, sum(clicked::INTEGER) AS clicks
+                SELECT number, kind, profile, day, sum(clicked::INTEGER) AS clicks,
+                    min(if(clicked, place, NULL)) AS first_click
                 FROM unpinned WHERE NOT ambiguous GROUP BY ALL)
             GROUP BY ALL""")
 
@@ -315,13 +316,14 @@ class Tables:
         )
         return Counts(matrices[0], matrices[1], matrices[2], bucket), shown, scores
 
-    def page_totals(self, kind: str, profile: int) -> tuple[int, int, int]:
-        """The pages that the fit uses, their clicks, and their sum of clicks · (clicks − 1)."""
+    def page_totals(self, kind: str, profile: int) -> tuple[int, int, Floats]:
+        """The pages that the fit uses, their clicks, and their first clicks by place."""
         query = """
-            SELECT sum(pages), sum(pages * clicks), sum(pages * clicks * (clicks - 1))
-            FROM page_clicks WHERE kind = ? AND profile = ?"""
-        [(pages, clicks, pairs)] = self.run(query, kind, profile)
-        return pages or 0, clicks or 0, pairs or 0
+            SELECT first_click, sum(pages), sum(pages * clicks)
+            FROM page_clicks WHERE kind = ? AND profile = ? GROUP BY ALL ORDER BY ALL"""
+        rows = self.run(query, kind, profile)
+        firsts = np.array([pages for place, pages, _ in rows if place is not None], np.float64)
+        return sum(row[1] for row in rows), sum(row[2] for row in rows), firsts
 
     def exposure(self, curves: Mapping[int, Floats]) -> float:
         """All that ranked pages gave, by these profiles' curves and the others' assumed ones."""

@@ -233,10 +233,13 @@ def statement_rows(account: Account) -> list[Row]:
     return [*days, ("all", *share_cells(account))]
 
 
-def group_note(found: Findings, group: Account) -> str:
+def group_notes(found: Findings) -> list[str]:
     whole = found.exposure or 1
-    delivered, by_sorting = group.delivered / whole, group.sorting / whole
-    return f"{delivered:.2%} of all exposure, and {by_sorting:.2%} by sorting"
+    return [
+        f"{quoted(group.id)} got {group.delivered / whole:.2%} of all exposure, against "
+        f"{group.sorting / whole:.2%} by sorting."
+        for group in found.groups
+    ]
 
 
 def statements_csv(found: Findings) -> str:

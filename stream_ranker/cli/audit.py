@@ -232,8 +232,8 @@ def _print_summary(found: "Findings") -> None:
                 for account in accounts[:_LISTED]
             ]
             print_table((*text.SHARE_HEADINGS, noun), rows, len(text.SHARE_HEADINGS))
-    for group in found.groups[:_LISTED]:
-        click.echo(f"{text.name_of(group)} got {text.group_note(found, group)}.")
+    for note in text.group_notes(found)[:_LISTED]:
+        click.echo(note)
 
 
 def _print_statement(found: "Findings") -> None:

@@ -194,8 +194,9 @@ def test_a_holdout_that_disagrees_gets_a_warning(tmp_path):
     assert warned(findings(tmp_path, log.records, log.feedback), "disagree")
 
 
-def test_visitors_who_stop_are_noticed_and_widen_the_interval(tmp_path):
-    log = Log().add(6_000, stop=0.8)
+@pytest.mark.parametrize(("stop", "curve"), [(0.8, GRID), (0.3, (1,) * 6)])
+def test_visitors_who_stop_are_noticed_and_widen_the_interval(tmp_path, stop, curve):
+    log = Log().add(4_000, stop=stop, curve=curve)
     found = findings(tmp_path, log.records, log.feedback)
     assert warned(found, "stop after a click")
     assert found["click_cost"]["low"] <= 0 < log.cost < found["click_cost"]["high"]
