@@ -79,7 +79,7 @@ class Loop:
         self._assignment = assignment = Assignment(self._restorer, self._new_engine, metrics)
         self._forgetting = Forgetting(config, assignment, health)
         self._watch = FairnessWatch(metrics, lambda q: assignment.standing(q, layout.partitions))
-        self._peers = Peers(clients, admin)
+        self._peers = Peers(clients, layout.partitions)
         self._monitor = Monitor(clients, admin, layout, assignment, health, self._peers)
 
         self._transactions = Transactions(clients, layout, health, config.instance_id)
@@ -134,7 +134,7 @@ class Loop:
 
     def _read_ahead(self) -> None:
         assignment, health = self._assignment, self._health
-        assignment.read_ahead(self._peers.first_share(self._transactions.layout.partitions))
+        assignment.read_ahead(self._peers.first_share())
         until = time.monotonic() + _READ_AHEAD_SECONDS
         while assignment.reading_ahead and not health.stopping and time.monotonic() < until:
             health.waiting_for = "reading the state that it will be given"
@@ -164,7 +164,7 @@ class Loop:
 
         self._replies.poll()
         assignment.collect_restored()
-        pipeline.note = self._peers.note(assignment)
+        pipeline.note, pipeline.note_is_urgent = self._peers.note(assignment), self._peers.urgent
         self._membership.check_co_partitioned()
         self._health.waiting_for = assignment.why_unready() if self._membership.joined else JOINING
         self._shared.market.exchange(self._steering, assignment.engines, self._output.partitions)
@@ -187,7 +187,6 @@ class Loop:
         return _IDLE_POLL if settled and not pipeline.committing else _PENDING_POLL
 
     def _follow_group(self) -> None:
-        self._peers.member_id = self._membership.member_id
         released, held = self._membership.take_changes()
         self._assignment.release(released)
         self._assignment.acquire(held)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import time
 
+from confluent_kafka import TopicPartition
+
 from tests.kafka import bugs
 from tests.kafka.checker import Setup, check
 from tests.kafka.evidence import settle
@@ -87,17 +89,22 @@ def test_a_partition_is_read_ahead_when_a_worker_joins_and_when_one_leaves(stack
         events = [e for e in worker.events() if e["message"] == "partition restored"]
         return [event for event in events if event["partition"] == number][-1]
 
+    def answered(number):
+        [offset] = stack.observer.committed([TopicPartition(stack.reroute, number)], 60)
+        return '"tick"' in (offset.metadata or "")
+
     def start(name):
         return stack.start("--static-membership", "--hand-over", name=name, ready=False)
 
     first = start("a").wait_ready()
+    first.until(lambda: "state format 3" in first.log(), "it to find that it is alone")
     traffic = Traffic(stack, queries=6000, items=3, updates=0).load()
     settle(stack)
     with traffic.flowing(rate=40):
         second = start("b")
         wait_shared(stack, first, second)
         assert restored(second, 3)["records"] < 1000 < restored(second, 3)["queries"]
-        first.until(lambda: '"workers": 2' in first.log(), "a look at the group")
+        first.until(lambda: answered(0) and "state format 3" in second.log(), "them to meet")
         assert first.stop() == 0
         wait_shared(stack, second)
         assert restored(second, 0)["records"] < 1000 < restored(second, 0)["queries"]

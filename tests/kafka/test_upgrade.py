@@ -109,7 +109,7 @@ def test_format_3_waits_for_the_last_older_worker_and_for_the_setting(stack, rel
         serve(a, b)
         assert a.stop() == 0
         a = stack.start(*setup.flags, name="a", command=IMPATIENT)
-        a.until(lambda: "is of an older release" in a.log(), "the reason for format 2")
+        a.until(lambda: "may be of an older release" in a.log(), "the reason for format 2")
         serve(a, b)
         assert a.stop() == 0  # so the older worker gets all that the newer has written
         serve(b)

@@ -43,6 +43,7 @@ class Pipeline:
         self._state_topic = config.state_topic
         self.pace = Pace(config.commit_interval_ms / 1000)
         self.note = ""  # for the other workers, beside the offsets of the reroute topic
+        self.note_is_urgent = False  # or it waits for a commit that is made anyway
         self._in_flight: Draft | None = None
         self._outcome: Future[None] = Future()
         self._failure: Exception | None = None
@@ -153,6 +154,7 @@ class Pipeline:
             own = partition.lanes
             moved = [lane for lane in own if lane.next_offset != lane.committed]
             lanes += moved or (own if partition.engine.has_changes else [])
-            if partition.inbox.reroute.note != self.note:
-                lanes.append(partition.inbox.reroute)
+        if lanes or self.note_is_urgent:
+            reroutes = [partition.inbox.reroute for partition in self._assignment.active.values()]
+            lanes += [lane for lane in reroutes if lane.note != self.note]
         return lanes

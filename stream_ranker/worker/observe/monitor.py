@@ -95,8 +95,8 @@ class Monitor(threading.Thread):
         with suppress(KafkaException):  # asked again at the next look
             self._check_identity()
             self._check_protocol()
-        if self._peers.member_id:
-            self._peers.look(self._layout.partitions)
+            if self._assignment.owned:
+                self._peers.look(self._assignment.owned)
         return not offline and all(len(p.isrs) >= len(p.replicas) for p in places.values())
 
     def _look_for_starved(self) -> None:

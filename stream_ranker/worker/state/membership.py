@@ -22,7 +22,6 @@ class Membership:
     def __init__(self, consumer: Consumer, config: Config) -> None:
         self.joined = False
         self.rebalanced = False
-        self.member_id = ""
         self.before_release: Callable[[bool], None] = lambda still_owner: None
         self._consumer = consumer
         self._generation: object = None
@@ -84,7 +83,6 @@ class Membership:
         consumer.pause(paused)
         self._places.update((entry.topic, entry.partition) for entry in partitions)
         self.joined = self.rebalanced = True
-        self.member_id = consumer.memberid() or ""
         log.info("partitions assigned", partitions=_numbers(partitions))
 
     def _revoked(self, _: Consumer, partitions: list[TopicPartition]) -> None:
