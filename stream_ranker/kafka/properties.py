@@ -7,8 +7,6 @@ from stream_ranker.settings import Config
 
 Properties = dict[str, object]
 
-# In a member's client.id, where the others see it when they describe the group.
-READS_FORMAT_3 = "+state3"
 # What a feed changes of `reader`. A record ends the wait at once, however long that is.
 FEED: Properties = {"fetch.wait.max.ms": 100, "fetch.min.bytes": 1}
 
@@ -159,8 +157,6 @@ def member(config: Config) -> Properties:
     given = {key: config.kafka[key] for key in _MEMBERSHIP if key in config.kafka}
     chosen = given.pop("group.protocol", config.group_protocol)
     membership: Properties = {"group.protocol": chosen.strip().lower()}
-    if "client.id" not in config.kafka:  # quotas may be keyed on the user's
-        membership["client.id"] = f"stream-ranker-{READS_FORMAT_3}-{config.instance_id}"
     if config.static_membership:
         membership["group.instance.id"] = config.instance_id
     # Only `range` keeps partition N of every input on one member.
