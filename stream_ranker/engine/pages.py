@@ -31,9 +31,10 @@ MOST_BLOCKED = 2.0  # first ranks of debt that are kept where a cap or a page fl
 _SLACK = 0.0125  # how far a page's nDCG may fall below the point's before relevance pulls
 # The pull is at most a first rank, so that a larger debt is repaid even at the cost of one poor
 # page. But as the requests that ask for a floor fall short of it together, their pages must make
-# up a part of the shortfall, and the pull grows by so many first ranks for each unit of nDCG.
-_MAKE_UP, _GROWTH = 0.1, 20.0
-MOST_CREDIT = 0.25  # of nDCG, that a floor's better pages can leave for later ones to spend
+# up a part of that shortfall, and beyond some size no debt excuses a poor page. A stronger pull
+# would not do: debts grow to match it, and then break through on pages of another shape.
+_MAKE_UP, _TOLERATED = 0.1, 0.5
+MOST_CREDIT = 2.0  # of nDCG, that a floor's better pages can leave for later ones to spend
 # A cap keeps pages from the point, and often above its floor. What a query has so left unspent of
 # its nDCG, between the last two, lowers its floors by this part of it.
 SPEND, LEAST_UNSPENT, MOST_UNSPENT = 0.05, 0.25, 2.5
@@ -72,14 +73,16 @@ def choose_page(
     gain, exposure = plan[GAIN], plan[EXPOSURE]
     order = np.arange(n) if len(owners.of_item) else _contenders(wish, exposure)
     scratch = (order, np.empty(len(order)), np.empty(n, np.int64), np.empty(n))
-    shortfall = max(shortfall, 0.0)
+    make_up = min(max(_MAKE_UP * shortfall, 0.0), _SLACK)
     lowest = _IDEAL if planned >= _IDEAL else min(lowest, _IDEAL)
-    floor = min(max(planned - _SLACK + max(behind, _MAKE_UP * shortfall), lowest), _IDEAL)
+    floor = min(max(planned - _SLACK + max(behind, make_up), lowest), _IDEAL)
     if len(owners.of_item):  # what a cap blocks is no debt that a poor page could repay
         lowest = floor
+    elif shortfall > _TOLERATED:
+        lowest = max(lowest, planned)
 
     if _sort(wish, gain, 0.0, exposure, owners, ranking, scratch) < floor:
-        strongest = (1 + _GROWTH * shortfall) * exposure[0] / gain[0]
+        strongest = exposure[0] / gain[0]
         ndcg = -math.inf
         if lowest < _IDEAL:
             ndcg = _search(wish, gain, 0.0, strongest, floor, exposure, owners, ranking, scratch)

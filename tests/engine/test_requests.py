@@ -90,6 +90,18 @@ def test_rare_queries_are_fair_together(field, times):
     assert ex.ndcg(delivered, relevance, exposure) == pytest.approx(0.95, abs=0.005)
 
 
+def test_pages_of_mixed_shapes_do_not_set_the_floor_against_the_debts():
+    random, engine = np.random.default_rng(0), Engine()
+    scores, asked = random.random(40).tolist(), []
+    for phone, advertised in (random.random((20_000, 2)) < 0.3).tolist():
+        offered = {item: scores[item] for item in random.permutation(40)[:32].tolist()}
+        policy, pinned = Policy(depth=4 if phone else 10), {"ad": 1} if advertised else None
+        asked.append(Impression("q", candidates=offered, policy=policy, pinned=pinned))
+    engine.rank_all(asked)
+    standing = account(engine).standing
+    assert standing.debt < 0.6 and standing.ndcg > 0.949
+
+
 def test_no_ndcg_is_spent_on_items_that_are_seen_only_once():
     engine = Engine(Policy(depth=5))
     for step in range(50):
