@@ -65,3 +65,15 @@ def test_series_stay_few_and_only_grow_while_traffic_shifts(monkeypatch):
         before = series
     assert any(int(name[1:]) > 2000 for name in before if name), "names never gave way"
     assert len(watch._ids) <= 500
+
+
+def test_a_forgotten_provider_loses_its_series_and_its_shortfall_stays():
+    watch = ProviderWatch("")
+    watch.note(ProviderActivity(["gone", "kept"], np.array([3.0, 1.0]), np.array([1.0, 3.0])))
+    watch.sweep(10.0)
+    watch.forget("gone")
+    watch.sweep(11.0)
+    samples = [sample for family in watch.collect() for sample in family.samples]
+    assert {sample.labels.get("provider") for sample in samples} == {"kept", "", None}
+    shortfall = next(s.value for s in samples if s.name == "provider_shortfall")
+    assert 1.9 < shortfall <= 2

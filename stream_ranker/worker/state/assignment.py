@@ -70,11 +70,14 @@ class Assignment:
                 engine.rules, engine.state_format = rules, state_format
 
     def warm(self, idle: bool) -> None:
+        """A partition is warm once it is planned and has caught up, or has had time enough."""
         until = time.monotonic() + _WARM_SLICE_SECONDS * idle
         for number, queries in list(self.cold.items()):
+            partition = self.active[number]
             while queries and time.monotonic() < until:
-                self.engines[number].warm([queries.pop()])
-            if not queries or time.time() - self.active[number].restored_at > _WARM_SECONDS:
+                partition.engine.warm([queries.pop()])
+            caught_up = all(lane.flowing and not lane.in_backlog for lane in partition.lanes)
+            if (caught_up and not queries) or time.time() - partition.restored_at > _WARM_SECONDS:
                 del self.cold[number]
 
     def release(self, numbers: set[int]) -> None:

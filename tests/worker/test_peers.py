@@ -1,0 +1,67 @@
+"""What workers conclude from each other's notes. test_upgrade.py has them on a real broker."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from stream_ranker.settings import Config
+from stream_ranker.worker.state import peers
+
+
+class Group:
+    """Four partitions. An owner that is not among `workers` is of an older release."""
+
+    def __init__(self, monkeypatch):
+        self.now, self.workers, self.owners, self.notes = 0.0, {}, "", {}
+        monkeypatch.setattr(peers, "time", SimpleNamespace(monotonic=lambda: self.now))
+
+    def start(self, name, **settings):
+        config = Config(instance_id=name, **settings)
+        clients = SimpleNamespace(config=config, reader=lambda changes: self)
+        self.workers[name] = worker = peers.Peers(clients, 4)
+        return worker
+
+    def poll(self, timeout):
+        pass
+
+    def committed(self, places, timeout):
+        notes = {place.partition: self.notes.get(place.partition) for place in places}
+        return [SimpleNamespace(partition=n, metadata=note) for n, note in notes.items()]
+
+    def run(self, owners, seconds):
+        """Without traffic, so only urgent notes are committed."""
+        idle = SimpleNamespace(reading_ahead={})
+        for _ in range(seconds):
+            self.now += 1
+            for name in sorted(self.workers.keys() & set(owners)):
+                worker, owned = self.workers[name], [n for n in range(4) if owners[n] == name]
+                worker.look(owned)
+                if worker.urgent:
+                    self.notes |= dict.fromkeys(owned, worker.note(idle))
+
+
+@pytest.fixture
+def group(monkeypatch):
+    return Group(monkeypatch)
+
+
+def test_new_workers_agree_on_format_3_fall_silent_and_answer_a_newcomer(group):
+    a, b = group.start("a"), group.start("b", state_format="2")
+    group.run("aabb", 15)
+    assert (a.state_format, b.state_format) == (3, 2) and not (a.urgent or b.urgent)
+    c = group.start("c")
+    assert c.first_share() == {3}
+    group.run("aabc", 5)
+    assert c.state_format == 3
+
+
+def test_an_older_owner_holds_the_format_though_it_inherits_a_newer_ones_note(group):
+    group.start("a"), group.start("b")
+    group.run("aabb", 15)
+    a = group.start("a")
+    group.run("aaoo", 200)
+    assert a.state_format == 2
+    group.run("aaaa", 50)  # it may only be restarting
+    assert a.state_format == 2
+    group.run("aaaa", 15)
+    assert a.state_format == 3
