@@ -23,6 +23,10 @@ RUN pip install --no-cache-dir --no-deps . \
     && pip uninstall --yes pip setuptools \
     && rm -r /opt/stream-ranker/lib/python*/site-packages/numba/tests \
     && python -P -c "import stream_ranker.engine as engine; engine.warm_up()"
+# The audit has a kernel of its own, which any record with a provider compiles.
+RUN echo '{"type":"impression","query_id":"q","candidates":[{"id":"a","score":1,"provider":"p"}]}' >one.jsonl \
+    && stream-ranker replay one.jsonl --record-details >ranked.jsonl \
+    && stream-ranker audit ranked.jsonl --json >/dev/null
 
 FROM base
 # scripts/build-image passes the package's version.

@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+import tempfile
 import urllib.request
 from pathlib import Path
 
@@ -51,8 +52,15 @@ expect(output("--version").split()[-1] == VERSION, f"it is version {VERSION}")
 # Small jobs run uncompiled when kernels are missing, so only this proves that all are there.
 warm_up = "import stream_ranker.engine as engine; engine.warm_up()"
 subprocess.run([sys.executable, "-P", "-c", warm_up], check=True)
-subprocess.run([sys.executable, "-c", "import duckdb, fastavro, google.protobuf"], check=True)
+subprocess.run([sys.executable, "-c", "import fastavro, google.protobuf"], check=True)
 expect(output("demo"), "the demo runs")
+
+with tempfile.TemporaryDirectory() as folder:
+    events, records = Path(folder, "events.jsonl"), Path(folder, "records.jsonl")
+    items = [{"id": n, "score": n / 10, "provider": n % 2} for n in range(1, 6)]
+    events.write_text(json.dumps({"type": "impression", "query_id": "q", "candidates": items}))
+    records.write_text(output("replay", str(events), "--record-details"))
+    expect(json.loads(output("audit", str(records), "--json"))["providers"], "the audit runs")
 
 answer = answer_of(["demo", "--serve"], r"127\.0\.0\.1:(\d+)/v1/rank")
 expect(answer["status"] == "ranked", "the gateway gives a worker's ranking")

@@ -75,6 +75,10 @@ def test_the_lowest_lock_holds_the_declared_bound(requirement):
     assert Version(locked("lowest")[requirement.name]) == Version(bound), "run scripts/lock"
 
 
+def test_the_command_enters_where_the_image_expects_sigterm_to_be_unblocked():
+    assert PROJECT["scripts"] == {"stream-ranker": "stream_ranker.__main__:main"}
+
+
 def test_there_is_one_version():
     assert "version" not in PROJECT and metadata.version("stream-ranker") == __version__
 

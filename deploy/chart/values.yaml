@@ -256,6 +256,7 @@ strimzi:
       enabled: true
       config:
         cleanup.policy: compact
+        max.message.bytes: 4194304
         segment.bytes: 16777216
         segment.ms: 600000
         delete.retention.ms: 600000

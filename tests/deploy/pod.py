@@ -47,6 +47,9 @@ def build_image(folder, commit=None):
     (warm_up,) = re.findall(r"python (?:-P )?-c .*", "\n".join(instructions("RUN")))
     # As in the build, the working directory holds a second copy of the package.
     subprocess.run(warm_up, shell=True, env=env, cwd=ROOT, check=True)
+    if not commit:
+        (audit,) = [line for line in instructions("RUN") if "stream-ranker audit" in line]
+        subprocess.run(audit, shell=True, env=env, cwd=folder, check=True)
     subprocess.run(["chmod", "-R", "a+rX", folder], check=True)
     return env
 

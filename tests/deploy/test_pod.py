@@ -11,7 +11,7 @@ from llvmlite.binding import get_host_cpu_name
 from tests.deploy.pod import Pod
 from tests.deploy.tools import Release
 from tests.formats.registry import Registry
-from tests.kafka.harness import Stack
+from tests.kafka.harness import Stack, wait_for
 from tests.kafka.secured import KEY_PASSWORD, PASSWORD, SecuredBroker
 from tests.kafka.traffic import Traffic
 
@@ -102,10 +102,17 @@ def test_the_pod_compiles_for_a_cpu_that_the_cache_does_not_fit(start, stack):
 
 
 def test_strimzi_would_create_the_topics_that_the_worker_does(start, stack):
-    _, release = start(stack, {"strimzi": {"enabled": True, "cluster": "main"}})
+    _, release = start(
+        stack,
+        {
+            "strimzi": {"enabled": True, "cluster": "main"},
+            "settings": {"provider_fairness": "meritocratic"},
+        },
+    )
     specs = {topic["spec"]["topicName"]: topic["spec"] for topic in release.all("KafkaTopic")}
-    assert set(specs) == set(stack.topics)
-    resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in stack.topics]
+    assert set(specs) == {*stack.topics, stack.control, stack.market}
+    wait_for(lambda: specs.keys() <= stack.admin.list_topics().topics.keys(), "every topic")
+    resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in specs]
     for resource, answer in stack.admin.describe_configs(resources).items():
         own = ConfigSource.DYNAMIC_TOPIC_CONFIG.value
         created = {key: e.value for key, e in answer.result().items() if e.source == own}

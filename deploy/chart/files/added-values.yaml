@@ -44,7 +44,7 @@ strimzi:
   topics:
     market:
       enabled: true
-      config: {cleanup.policy: compact, segment.bytes: 16777216, segment.ms: 600000, delete.retention.ms: 600000}
+      config: {cleanup.policy: compact, max.message.bytes: 4194304, segment.bytes: 16777216, segment.ms: 600000, delete.retention.ms: 600000}
     control:
       enabled: true
       config: {cleanup.policy: compact}
