@@ -140,7 +140,7 @@ class Batch:
             self._describe(answers, items, notes, relevance.tolist())
         self.clear()
 
-    def _put(self, numbers: bytes) -> int:
+    def _put(self, numbers: bytes | bytearray) -> int:
         start = len(self._data) >> 3
         self._data += numbers
         return start
@@ -152,10 +152,9 @@ class Batch:
         if places is None:
             places = self._places[request.places.packed] = put(request.places.packed)
         merits = ABSENT if items.merits is None else put(items.merits)
-        plan = ABSENT if stored is None else put(stored.packed_plan)
-        ids = len(self._ids)
-        self._ids += "\0".join(items.ids).encode()
-        self._ids.append(0)
+        ids, planned = len(self._ids), stored.plan if stored else None
+        plan = put(planned.packed) if planned else ABSENT
+        self._ids += planned.ids if planned else items.joined_ids()
 
         slots = owners = nobody = groups = ABSENT
         pins = 0

@@ -309,8 +309,8 @@ class Engine:
         if request and request.notices:
             self._refuse_if_strict(request.notices)
         if request and not holdout:
-            others = [] if impression.candidates is None else request.items.ids
-            sizes.check_storable(query_id, b"", len(stored.ids) if stored else 0, others, limits)
+            if impression.candidates is not None:
+                queries.check_room(query_id, stored, request.items.ids)
             self._fairness.prepare(request)
             if update and stored and current and stored.ids == current.ids:
                 queries.open(query_id, current)  # its ledger may be damaged

@@ -45,11 +45,11 @@ class Goal:
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """A plan as `planning` makes it, with what that returns beside it."""
+    """A plan as `planning` makes it, and the same as a batch takes it."""
 
     rows: Vector
-    unmasked: int
-    floor: float
+    packed: bytearray  # its unmasked items, its floor, and then `rows`
+    ids: bytes
     is_capped: bool
     checksum: int  # comparing outcomes covers new scores and a new policy alike
 
@@ -70,13 +70,14 @@ def plan_of(request: Request, fairness: ProviderFairness) -> Plan:
         np.frombuffer(numbers, np.int64).copy(),
         vector(request.places.packed).copy(),
     )
-    rows = np.zeros((planning.ROWS, len(items.ids)))
-    unmasked, floor, owners = planning.make_plan(
+    whole = bytearray(8 * (2 + planning.ROWS * len(items.ids)))
+    head = np.frombuffer(whole, np.float64)
+    rows = head[2:].reshape(planning.ROWS, len(items.ids))
+    head[0], head[1], owners = planning.make_plan(
         scores, merits, providers, nobody, places, SHARES[fairness], True, rows
     )
-    return Plan(
-        rows, unmasked, floor, len(owners.of_item) > 0, crc32(rows.data, request.places.count)
-    )
+    checksum = crc32(rows.data, request.places.count)
+    return Plan(rows, whole, items.joined_ids(), len(owners.of_item) > 0, checksum)
 
 
 def owners_of(request: Request) -> tuple[bytes, int]:

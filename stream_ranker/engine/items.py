@@ -55,6 +55,10 @@ class Columns(msgspec.Struct, gc=False):
             groups if groups and any(groups) else None,
         )
 
+    def joined_ids(self) -> bytes:
+        """For the kernel that hashes them: a zero byte follows each."""
+        return ("\0".join(self.ids) + "\0").encode()
+
     def without(self, ids: set[str]) -> "Columns":
         """The items that are not among these."""
         return self.take([place for place, item in enumerate(self.ids) if item not in ids])

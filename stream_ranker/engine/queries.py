@@ -15,7 +15,6 @@ from stream_ranker.messages.limits import Limits
 from . import ledger, sizes
 from .books import ProviderActivity
 from .goal import Plan
-from .items import floats
 from .ledger import Ledger
 from .pages import Word
 from .request import Request
@@ -80,11 +79,6 @@ class Query:
         self.lasts = False  # whether nothing moves its point, so that a word can serve it
         self.slots: tuple[int, bytes] | None = None  # its providers', in one numbering
         self.widest = 0  # the most bytes that its answer takes, without an impression id
-
-    @property
-    def packed_plan(self) -> bytes:
-        assert self.plan
-        return floats(2).pack(self.plan.unmasked, self.plan.floor) + self.plan.rows.tobytes()
 
     @property
     def size(self) -> int:
@@ -214,6 +208,12 @@ class Queries:
             self._save(query_id, query)
             self.grown.append(query_id)
         store.items.write(query_id, stored)
+
+    def check_room(self, query_id: str, relevance: StoredRelevance | None, ids: list[str]) -> None:
+        """Refuse candidates whose rows could not be stored."""
+        stored = len(relevance.ids) if relevance else 0
+        if stored + len(ids) > self._sure_rows:
+            sizes.check_storable(query_id, b"", stored, ids, self._limits)
 
     def is_over(self, query_id: str, query: Query, spared: int) -> bool:
         """Whether `bound` has work to do."""
