@@ -50,6 +50,10 @@ class Books:
         self._table, self._prefix, self._market, self._limits = table, prefix, market, limits
         self._empty()
 
+    def __del__(self) -> None:
+        if self.is_open:  # or an engine that is built anew on its store would count them twice
+            self.close()
+
     @property
     def memory_bytes(self) -> int:
         return self._sums.nbytes + self._row_of.nbytes

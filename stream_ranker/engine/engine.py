@@ -427,9 +427,14 @@ class Engine:
         plain_deletion = update.mode == "delete" and update.version is None
         current = None if plain_deletion else self.queries.relevance(query_id)
         requests = self._requests
-        return current, revise(
+        revised = revise(
             current, update, requests.policy, self._limits, with_providers=requests.by_provider
         )
+        # Groups are kept for the day that a rule asks for them, but not at the cost of the update.
+        spare = revised and revised.groups and not self._rules.minimum_shares
+        if revised and spare and not self.queries.fits(query_id, revised):
+            revised = msgspec.structs.replace(revised, groups=None)
+        return current, revised
 
     def _apply(
         self,

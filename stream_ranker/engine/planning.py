@@ -57,6 +57,8 @@ def make_plan(
     unmasked = _rank_items(
         scores, int(places[policies.TRANSFORM]), places[policies.EXPOSURE :], plan
     )
+    if places[policies.CAP] > 0 and len(providers) and unmasked < places[policies.SIZE]:
+        _cap_masked(plan, unmasked, providers, nobody, places[policies.CAP])
     owners = number_owners(plan, unmasked, providers, nobody, places)
     capped, floor = if_capped(owners), places[policies.LEVEL]
     if len(scores) == 0 or plan[EXPOSURE, 0] == 0:  # there is nothing to share
@@ -89,6 +91,21 @@ def _rank_items(scores: Vector, transform: int, exposure: Vector, plan: Vector) 
         plan[ITEM, rank], plan[RELEVANCE, rank] = order[rank], max(relevance[order[rank]], 0.0)
         plan[EXPOSURE, rank] = exposure[rank]
     return unmasked if unmasked > 0 else n  # if all are masked, they tie
+
+
+@kernel
+def _cap_masked(plan: Vector, unmasked: int, providers: Indices, nobody: int, cap: float) -> None:
+    """Where masked items have to fill the page, bring forward those that the cap allows."""
+    n, filled = plan.shape[1], unmasked
+    for column in range(unmasked, n):
+        provider, shown = providers[int(plan[ITEM, column])], 0
+        for earlier in range(filled):
+            shown += int(providers[int(plan[ITEM, earlier])] == provider)
+        for pin in range(n, len(providers)):
+            shown += int(providers[pin] == provider)
+        if shown < cap or provider == nobody:
+            plan[ITEM, filled], plan[ITEM, column] = plan[ITEM, column], plan[ITEM, filled]
+            filled += 1
 
 
 @kernel

@@ -11,6 +11,7 @@ from stream_ranker.messages.errors import quoted
 from stream_ranker.messages.notices import Concern, Notice
 from stream_ranker.messages.policy import DEFAULT_MIN_NDCG, Policy
 
+from .items import vector
 from .scores import CODES
 
 T = TypeVar("T")
@@ -18,6 +19,7 @@ T = TypeVar("T")
 MIN_NDCG, ALPHA, MAX_UNFAIRNESS = range(3)  # the ways to choose the trade-off
 # How the kernels take a policy and its places. The exposure of each rank follows from EXPOSURE on.
 TRANSFORM, EQUAL, TRADE_OFF, LEVEL, CAP, PAGE_FLOOR, SIZE, COUNT, EXPOSURE = range(9)
+_FAINTEST = 1e-30  # If pins leave no place with more attention, sums of it would not stay in range.
 _MOST_PLACES = 64  # shapes of page that a policy remembers
 
 
@@ -32,6 +34,12 @@ class Places(msgspec.Struct, gc=False, frozen=True):
     count: int  # how many are in the answer, which may go on past the page
     ranks: list[int] | None  # of each place in turn; None unless the page is a grid
     by_place: list[float]  # the exposure of the whole page, with the pins' places
+
+    def untransformed(self) -> "Places":
+        """The same, for scores that are relevance already."""
+        packed = vector(self.packed).copy()
+        packed[TRANSFORM] = CODES["none"]
+        return msgspec.structs.replace(self, packed=packed.tobytes())
 
     def arrange(self, ranked: Sequence[T], pins: Iterable[tuple[int, T]]) -> list[T]:
         """Entries in the order of their ranks become entries in the order of the answer."""
@@ -65,11 +73,6 @@ class Terms:
             self.notices = (Notice(Concern.UNKNOWN_PROFILE, text),)
         self._places: dict[tuple[int, int, tuple[int, ...]], Places] = {}
 
-    def untransformed(self) -> "Terms":
-        """The same, for scores that are relevance already."""
-        policy = msgspec.structs.replace(self.policy, score_transform="none")
-        return terms_of(policy, self.profile is not None)
-
     def places(self, items: int, length: int, pinned: tuple[int, ...]) -> Places:
         """For so many items, beside pins at these places, counted from 1."""
         places = self._places.get((items, length, pinned))
@@ -83,6 +86,8 @@ class Terms:
         total = items + len(pinned)
         whole, page = self.policy.exposure_per_rank(total), self.policy.page_size(total)
         free = np.delete(whole, [place - 1 for place in pinned])
+        if free.max(initial=0.0) < _FAINTEST:
+            free[:] = 0.0
         size = page - sum(place <= page for place in pinned)
         best_first = np.argsort(-free, kind="stable")
         is_grid = (np.diff(free) > 0).any()

@@ -209,6 +209,13 @@ class Queries:
             self.grown.append(query_id)
         store.items.write(query_id, stored)
 
+    def fits(self, query_id: str, relevance: StoredRelevance) -> bool:
+        try:
+            sizes.check_storable(query_id, records.encode(relevance, 0.0), 0, [], self._limits)
+        except InvalidMessage:
+            return False
+        return True
+
     def check_room(self, query_id: str, relevance: StoredRelevance | None, ids: list[str]) -> None:
         """Refuse candidates whose rows could not be stored."""
         stored = len(relevance.ids) if relevance else 0

@@ -135,7 +135,7 @@ class Requests:
             relevance, merit = whole[0][kept], whole[1][kept]
             relevance[vector(items.scores) == -np.inf] = -np.inf
             items = msgspec.structs.replace(items, scores=relevance.tobytes())
-            request.terms = request.terms.untransformed()
+            request.places = request.places.untransformed()
         merits = None if items.merits is None else merit.tobytes()
         request.items = msgspec.structs.replace(items, merits=merits)
 

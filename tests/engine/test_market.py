@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from stream_ranker import expohedron as ex
-from stream_ranker.engine import Engine, Policy, Rulebook, Steering, misallocation, read_providers
+from stream_ranker.engine import (
+    Engine,
+    Policy,
+    Rulebook,
+    Steering,
+    Store,
+    misallocation,
+    read_providers,
+)
 from stream_ranker.engine.steering import MARKET, OWN
 from tests.engine.support import offer, rank, reopened, stored
 
@@ -65,6 +73,15 @@ def test_a_debt_is_restored_whole_and_moves_with_its_partition():
     assert debt(here) == 0.5
     here.drop_all()
     assert debt(here) == 0.5, "alone, it still has its own partition's"
+
+
+def test_an_engine_that_is_built_anew_on_its_store_counts_its_debts_once():
+    steering, store = Steering(), Store()
+    for _ in range(3):
+        engine = Engine(POLICY, store=store, steering=steering, provider_fairness="demographic")
+        rank(engine, candidates=HOPELESS)
+        engine.commit()
+    assert debt(steering) == 1.5
 
 
 def test_a_rollback_undoes_the_debt():

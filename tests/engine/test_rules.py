@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from stream_ranker import expohedron as ex
-from stream_ranker.engine import Engine, Policy, Rulebook, read_providers
+from stream_ranker.engine import Engine, InvalidMessage, Limits, Policy, Rulebook, read_providers
 from tests.engine.support import (
     account,
     mean_exposure,
@@ -83,6 +83,23 @@ def test_the_cap_gives_way_before_a_masked_item_is_shown_and_ends_with_the_page(
     assert rank(engine, candidates=items, holdout=True, length=4).ranking == tuple("0312")
     items[3]["score"] = "-inf"
     assert rank(engine, candidates=items, holdout=True, length=4).ranking == tuple("0123")
+
+
+@pytest.mark.parametrize("field", ["items", "candidates"])
+def test_masked_items_that_fill_a_page_obey_the_cap(field):
+    engine = Engine(Policy(depth=3, max_per_provider=2))
+    items = [
+        item | {"score": str(item["score"])} for item in offer([1, 0, -np.inf, -np.inf], "pppq")
+    ]
+    assert {rank(engine, **{field: items}).ranking[2] for _ in range(10)} == {"3"}
+
+
+def test_groups_that_no_rule_asks_for_do_not_make_an_update_too_large():
+    items = [{"id": k, "score": 1, "groups": [f"access list {k}" * 9]} for k in range(20)]
+    limits = Limits(max_state_bytes=1500)
+    assert update(Engine(limits=limits), items) == "applied"
+    with pytest.raises(InvalidMessage, match="state topic"):
+        update(Engine(limits=limits, rules=Rulebook(minimum_shares={"new": 0.1})), items)
 
 
 @pytest.mark.parametrize("field", ["items", "candidates"])

@@ -14,7 +14,7 @@ from stream_ranker.engine import (
     choose_goal,
     revise,
 )
-from tests.engine.support import account, mean_exposure, pages, reopened, stored, update
+from tests.engine.support import account, mean_exposure, pages, rank, reopened, stored, update
 
 LARGEST, TINIEST = sys.float_info.max, 5e-324
 
@@ -106,6 +106,21 @@ def test_scores_stay_servable_when_the_workers_transform_is_taken_away():
     engine = Engine(Policy(score_transform="sigmoid"))
     update(engine, {"a": -1, "b": -2})
     assert pages(reopened(stored(engine)), 20) == pages(engine, 20)
+
+
+def test_stored_scores_that_a_transform_refuses_keep_their_order():
+    scores = {"a": 0.9, "b": 0.5, "c": 0.1}
+    update(engine := Engine(), {k: {"score": v, "merit": v} for k, v in scores.items()})
+    assert rank(engine, policy={"score_transform": "reverse", "min_ndcg": 1}).ranking == (*"abc",)
+
+
+@pytest.mark.parametrize("exposure", ["rbp:1e-160", "1,1e-200,1e-200"])
+@pytest.mark.parametrize("trade_off", [{}, {"alpha": 0.5}])
+def test_pins_that_leave_next_to_no_attention_leave_a_sorted_page(exposure, trade_off):
+    engine, scores = Engine(Policy(exposure=exposure, **trade_off)), {"a": 1, "b": 2, "c": 3}
+    for _ in range(2):
+        assert rank(engine, candidates=scores, pinned={"ad": 1}).ranking == ("ad", "c", "b", "a")
+        engine = reopened(stored(engine), Policy(exposure=exposure, **trade_off))
 
 
 def test_reverse_takes_lower_for_better():
