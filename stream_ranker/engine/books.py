@@ -7,11 +7,7 @@ import numpy as np
 from stream_ranker.expohedron.arrays import Flags, Indices, Vector
 from stream_ranker.messages.limits import Limits
 
-from .market import Market, grown
-from .state import segments
-from .state.segments import RETIRED
-from .state.store import StateRecord, Table
-from .steering import (
+from .debts import (
     COLUMNS,
     DEBT,
     DELIVERED,
@@ -26,6 +22,10 @@ from .steering import (
     TOUCHED,
     Accounts,
 )
+from .market import Market, grown
+from .state import segments
+from .state.segments import RETIRED
+from .state.store import StateRecord, Table
 
 _SEGMENT_BYTES = 512 << 10
 _ROW_BYTES = 50  # as stored

@@ -54,6 +54,9 @@ class Checkpoint:
 class Engine:
     """Ranks impressions fairly. The same events always give the same rankings.
 
+    Its store is the record. Its `Steering` also remembers items and floors, which is only a guide:
+    a rollback keeps that, and a restart loses it.
+
     A message that is refused with `InvalidMessage` changes nothing. After any other exception,
     call `rollback`. To persist state, write `changes()` somewhere, then `commit()` or
     `rollback()`. Not thread-safe.
@@ -329,7 +332,7 @@ class Engine:
             return ranking
         query = queries.open(query_id, stored)
         ranking = Ranking(impression_id, query_id, "ranked", (), query.progress.sequence, version)
-        if request.is_plain:
+        if request.as_stored:
             if query.request is None:
                 self._plan(query_id, query, request)
             self._serve_stored(query, ranking, answers)

@@ -13,7 +13,7 @@ from .books import Books
 from .goal import SHARES
 from .market import Steering
 from .queries import Activity, Query
-from .request import Request
+from .request import BY_PROVIDER, Request
 from .serving import Context
 from .state.store import StateRecord, Store
 
@@ -28,7 +28,7 @@ class Fairness:
         self, kind: ProviderFairness, store: Store, limits: Limits, steering: Steering
     ) -> None:
         self.kind = kind
-        self.by_provider = kind in ("meritocratic", "demographic")
+        self.by_provider = kind in BY_PROVIDER
         self.exposure = 0.0  # that counts toward minimum shares, since the last `save`
         self._steering = steering
         self._part: int | None = None

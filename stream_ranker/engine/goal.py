@@ -17,7 +17,7 @@ from . import planning, policies
 from .items import NO_PROVIDER, Columns, vector
 from .ledger import packed
 from .planning import DUE, ITEM, POINT, RELEVANCE, TARGET
-from .request import Request, Requests
+from .request import BY_PROVIDER, Request, Requests
 from .state.records import StoredRelevance
 
 SHARES = {
@@ -62,7 +62,7 @@ class Plan:
 def plan_of(request: Request, fairness: ProviderFairness) -> Plan:
     """Before any tilt. `fairness` is "off" unless the request enters the provider ledger."""
     items, numbers, nobody = request.items, b"", -1
-    if items.providers and (request.terms.cap or fairness in ("meritocratic", "demographic")):
+    if items.providers and (request.terms.cap or fairness in BY_PROVIDER):
         numbers, nobody = owners_of(request)
     # Copies, since Numba would compile every kernel again for a read-only array.
     scores, merits = vector(items.scores).copy(), vector(items.merits or b"").copy()

@@ -57,7 +57,7 @@ class Columns(msgspec.Struct, gc=False):
 
     def joined_ids(self) -> bytes:
         """For the kernel that hashes them: a zero byte follows each."""
-        return ("\0".join(self.ids) + "\0").encode()
+        return ("\0".join(self.ids) + "\0").encode()  # one inside an id only blurs the memory
 
     def without(self, ids: set[str]) -> "Columns":
         """The items that are not among these."""

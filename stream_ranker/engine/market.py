@@ -15,9 +15,9 @@ import numpy as np
 
 from stream_ranker.expohedron.arrays import Indices, Vector
 
+from .debts import DEBT, DESERVED, MARKET
 from .ledger import packed
 from .state.segments import GROUPS, PROVIDERS, decode_segment
-from .steering import DEBT, DESERVED, MARKET
 
 if TYPE_CHECKING:
     from .books import Books
@@ -76,11 +76,9 @@ class Market:
         self._owners[part] = owner
         self._news.append(slots)
 
-    def drop(self, part: int | None) -> None:
-        """Stop counting one part, or all."""
-        for each in list(self._heard) if part is None else [part]:
-            self.reconsider(each)
-            self._heard.pop(each, None)
+    def drop(self, part: int) -> None:
+        self.reconsider(part)
+        self._heard.pop(part, None)
 
     def reconsider(self, part: int) -> None:
         """Have all that was heard of a part weighed again."""
@@ -162,14 +160,10 @@ class Steering:
                 market.hear(part, owner, value, is_first=key == prefix + b"0")
                 market.settle(self._own_parts, at_least=1_000)  # on a worker with no traffic
 
-    def drop(self, part: int | None) -> None:
+    def drop(self, part: int) -> None:
         """Stop counting what was heard of a part that is stale or gone."""
         self.providers.drop(part)
         self.groups.drop(part)
-
-    def drop_all(self) -> None:
-        """Steer alone."""
-        self.drop(None)
 
     def own(self, part: int, is_own: bool) -> None:
         """Say whether an engine here serves the part."""

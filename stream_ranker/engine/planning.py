@@ -149,11 +149,8 @@ def number_owners(
 @kernel
 def if_capped(owners: Owners) -> Owners:
     """Empty unless some provider has more items than room."""
-    return (
-        Owners(owners.of_item[:0], owners.room[:0], 0 * owners.spare)
-        if owners.spare == _UNBOUND
-        else owners
-    )
+    count = 0 if owners.spare == _UNBOUND else len(owners.of_item)
+    return Owners(owners.of_item[:count], owners.room, max(owners.spare, 0))
 
 
 @kernel

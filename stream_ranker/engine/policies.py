@@ -20,7 +20,7 @@ MIN_NDCG, ALPHA, MAX_UNFAIRNESS = range(3)  # the ways to choose the trade-off
 # How the kernels take a policy and its places. The exposure of each rank follows from EXPOSURE on.
 TRANSFORM, EQUAL, TRADE_OFF, LEVEL, CAP, PAGE_FLOOR, SIZE, COUNT, EXPOSURE = range(9)
 _FAINTEST = 1e-30  # If pins leave no place with more attention, sums of it would not stay in range.
-_MOST_PLACES = 64  # shapes of page that a policy remembers
+_MOST_PLACES = 10_000  # in all the shapes of page that a policy remembers
 
 
 class Places(msgspec.Struct, gc=False, frozen=True):
@@ -72,13 +72,15 @@ class Terms:
             text = f"the rules have no profile {quoted(policy.profile)}, so the default applies"
             self.notices = (Notice(Concern.UNKNOWN_PROFILE, text),)
         self._places: dict[tuple[int, int, tuple[int, ...]], Places] = {}
+        self._remembered = 0
 
     def places(self, items: int, length: int, pinned: tuple[int, ...]) -> Places:
         """For so many items, beside pins at these places, counted from 1."""
         places = self._places.get((items, length, pinned))
         if places is None:
-            if len(self._places) >= _MOST_PLACES:
-                self._places.clear()
+            self._remembered += items + len(pinned) + 10
+            if self._remembered > _MOST_PLACES:
+                self._places, self._remembered = {}, items
             places = self._places[items, length, pinned] = self._lay_out(items, length, pinned)
         return places
 
@@ -103,7 +105,7 @@ class Terms:
         )
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def terms_of(policy: Policy, has_profile: bool) -> Terms:
     """Shared by all engines, since they mostly serve the same few policies."""
     return Terms(policy, has_profile)

@@ -114,8 +114,8 @@ class PlanCache:
         self._entries: OrderedDict[Query, tuple[int, Callable[[str], None], str]] = OrderedDict()
 
     def keep(self, query: Query, evict: Callable[[str], None], query_id: str) -> None:
-        """Take it in, or weigh it again. `evict(query_id)` must end in `forget(query)`."""
-        self.forget(query)
+        """Take it in, or weigh it again. `evict(query_id)` must end in `release(query)`."""
+        self.release(query)
         size = query.size
         while self._entries and self.bytes + size > self.max_bytes:
             _, evict_oldest, oldest = next(iter(self._entries.values()))
@@ -126,7 +126,7 @@ class PlanCache:
     def touch(self, query: Query) -> None:
         self._entries.move_to_end(query)
 
-    def forget(self, query: Query) -> None:
+    def release(self, query: Query) -> None:
         entry = self._entries.pop(query, None)
         if entry:
             self.bytes -= entry[0]
@@ -135,7 +135,9 @@ class PlanCache:
 class Queries:
     """The store is the truth, but for the `unsaved` queries, whose ledgers are ahead of it.
 
-    Those are `live`, and so are the queries that the cache keeps.
+    Those are `live`, and so are the queries that the cache keeps. During a batch, a live query is
+    also listed as `grown` if the cache must weigh it again, and among the `newcomers` if it has
+    had its first request. `tidy` empties both lists.
     """
 
     def __init__(self, store: Store, limits: Limits, cache: PlanCache) -> None:
@@ -267,7 +269,7 @@ class Queries:
         self._delete_pieces(query_id, 0)
         return bool(holders)
 
-    def forget(self, query_id: str) -> None:
+    def forget_unasked(self, query_id: str) -> None:
         """Delete a query that has gone unasked, and count that."""
         self.delete(query_id)
         self.activity.forgotten += 1
@@ -288,7 +290,7 @@ class Queries:
                 self._cache.keep(query, self.drop, query_id)
             else:
                 del self.live[query_id]
-                self._cache.forget(query)
+                self._cache.release(query)
 
     def drop(self, query_id: str) -> None:
         """Leave the query to the store."""
@@ -301,7 +303,7 @@ class Queries:
         self.unsaved.pop(query_id, None)
         query = self.live.pop(query_id, None)
         if query:
-            self._cache.forget(query)
+            self._cache.release(query)
 
     def _times_forgotten(self) -> int:
         stored = self._store.counts.records.get(_FORGOTTEN)

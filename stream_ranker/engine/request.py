@@ -19,12 +19,13 @@ from .state.records import StoredRelevance
 
 Pins = list[tuple[int, str]]  # rank and id, by rank
 
+BY_PROVIDER = ("meritocratic", "demographic")  # the kinds of fairness that read `provider`
 _NO_PROVIDER = Notice(
     Concern.NO_PROVIDER,
     "providers count, but no item names one: if your field has another name, such as seller, "
     "pass --field provider=seller",
 )
-_MOST_TERMS = 256
+_MOST_TERMS = 64
 
 
 class Request(msgspec.Struct, gc=False):
@@ -39,7 +40,7 @@ class Request(msgspec.Struct, gc=False):
     pins: Pins | None = None
     pinned_providers: list[str] | None = None  # they count against the cap
     notices: tuple[Notice, ...] = ()
-    is_plain: bool = False  # it asks for the stored relevance as it is
+    as_stored: bool = False  # it asks for the stored relevance, with nothing of its own
 
     def page(self, ranked: tuple[str, ...]) -> tuple[str, ...]:
         """The answer, from the ids in the order of the attention that they are to get."""
@@ -63,7 +64,7 @@ class Requests:
         details: bool,
     ) -> None:
         self.policy = policy.overridden_by(rules.default)
-        self.by_provider = fairness in ("meritocratic", "demographic")
+        self.by_provider = fairness in BY_PROVIDER
         self._profiles, self._limits = rules.profiles, limits
         self._uncounted: Providers = "kept" if details else "ignored"
         self._with_groups = details or bool(rules.minimum_shares)
@@ -98,7 +99,7 @@ class Requests:
             request = Request(items, terms, terms.places(len(items.ids), length, ()))
         else:
             request = _with_pins(offered, terms, length, left_out, pins)
-        request.is_plain = stored is not None and not (own or length or left_out or pins)
+        request.as_stored = stored is not None and not (own or length or left_out or pins)
         request.notices = terms.notices
         if counted and offered.ids and offered.providers is None:
             request.notices += (_NO_PROVIDER,)

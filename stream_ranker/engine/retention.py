@@ -50,7 +50,7 @@ class Retention:
             queries.now, queries.touch_seconds = max(now, queries.now), self._grain
         for index, query_id, is_due in self._oldest_ledgers(engines, now if expire else -math.inf):
             if is_due:
-                engines[index].queries.forget(query_id)
+                engines[index].queries.forget_unasked(query_id)
             else:  # it was booked before its engine knew the time, so its time starts now
                 ledgers = engines[index].store.ledgers
                 ledgers.write(query_id, restamped(ledgers.records[query_id], now))
@@ -86,4 +86,4 @@ class Retention:
             if not (used := max(written_at(items), written_at(progress) if progress else 0.0)):
                 engine.queries.touch(query_id)  # format 1 kept no time, so its time starts now
             elif now - used > self._query_ttl + self._grain:
-                engine.queries.forget(query_id)
+                engine.queries.forget_unasked(query_id)

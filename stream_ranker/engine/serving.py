@@ -12,12 +12,12 @@ from stream_ranker.expohedron.arrays import Indices, Vector
 from stream_ranker.expohedron.floor import dot
 from stream_ranker.expohedron.jit import kernel
 
-from . import ledger, pages, planning, policies, steering
+from . import debts, ledger, pages, planning, policies
+from .debts import Accounts
 from .market import FLOORS
 from .planning import DUE, EXPOSURE, GAIN, ITEM, POINT, RELEVANCE, Owners
 from .state import records
 from .state.records import OWED
-from .steering import Accounts
 
 ABSENT = -1
 # A request. Only a holdout has no LEDGER. ROWS is absent where the items have the first rows.
@@ -181,10 +181,10 @@ def _serve(
         for item in range(unmasked):
             context.items[cells[item], 1] += rows[own[item], OWED]
     if len(slots):
-        steering.book_providers(context.providers, slots, plan, ranking, context.scale)
+        debts.book_providers(context.providers, slots, plan, ranking, context.scale)
     if len(context.minimums) == 0:
         return 0.0
-    return steering.book_groups(
+    return debts.book_groups(
         context.groups,
         context.group_slots,
         context.minimums,
@@ -233,14 +233,14 @@ def _tilt(
     """Move the point toward the providers and groups that are short, as far as the floor allows."""
     wanted, tilt, is_priced = plan[DUE, :unmasked].copy(), 0.0, False
     if len(slots):
-        tilt = steering.tilt_by_providers(context.providers, slots, plan, context.scale, wanted)
+        tilt = debts.tilt_by_providers(context.providers, slots, plan, context.scale, wanted)
     for item in range(unmasked if len(groups) else 0):
         member = groups[int(plan[ITEM, item])]
         if member:
-            price = steering.price_of(context.groups, context.group_slots, member, context.scale[1])
+            price = debts.price_of(context.groups, context.group_slots, member, context.scale[1])
             wanted[item] += price * max(tilt, 1.0) * plan[EXPOSURE, 0]
             is_priced = is_priced or price > 0
-    if len(slots) and tilt < steering.ROUNDING and not is_priced:
+    if len(slots) and tilt < debts.ROUNDING and not is_priced:
         floor = max(floor, min(dot(plan[GAIN], plan[DUE]), 1.0))
     planning.hold(plan, unmasked, wanted, floor)
 
@@ -294,12 +294,12 @@ def _note_debts(
         item = int(plan[ITEM, column])
         notes[rank, SHARE], notes[rank, ITEM_OWED] = plan[POINT, column], rows[own[column], OWED]
         if len(slots):
-            debts = context.providers.steering[slots[item]]
-            notes[rank, PROVIDER_OWED] = debt = debts[steering.OWN] + debts[steering.MARKET]
+            row = context.providers.steering[slots[item]]
+            notes[rank, PROVIDER_OWED] = debt = row[debts.OWN] + row[debts.MARKET]
             if debt * (column - rank) > 0 and abs(debt) >= context.scale[1] / 2:
                 reason = _BY_PROVIDER
         if len(groups) and rank < column:
-            price = steering.price_of(context.groups, context.group_slots, groups[item], 1.0)
+            price = debts.price_of(context.groups, context.group_slots, groups[item], 1.0)
             reason = _BY_GROUP if price > 0 else reason
         notes[rank, REASON] = reason
 

@@ -13,7 +13,7 @@ from stream_ranker.engine import (
     misallocation,
     read_providers,
 )
-from stream_ranker.engine.steering import MARKET, OWN
+from stream_ranker.engine.debts import MARKET, OWN
 from tests.engine.support import offer, rank, reopened, stored
 
 POLICY = Policy(depth=1, min_ndcg=1)
@@ -71,7 +71,8 @@ def test_a_debt_is_restored_whole_and_moves_with_its_partition():
     for key, value in moved.market_records():
         here.take(1, "another", key, value)
     assert debt(here) == 0.5
-    here.drop_all()
+    for part in (0, 1):
+        here.drop(part)
     assert debt(here) == 0.5, "alone, it still has its own partition's"
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from stream_ranker.engine.steering import DEBT, DELIVERED, DESERVED, STORED
+from stream_ranker.engine.debts import DEBT, DELIVERED, DESERVED, STORED
 from stream_ranker.expohedron.arrays import Vector
 from stream_ranker.messages.errors import InvalidMessage, Reason
 
