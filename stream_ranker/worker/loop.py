@@ -73,6 +73,7 @@ class Loop:
         self._config = config = clients.config
         self._read_layout = read_layout
         self._cache, self._steering = PlanCache(config.plan_cache_bytes), Steering()
+        self._idle_bytes = self._steering.memory_bytes  # fixed tables, which hold no state
         self._aborts_in_a_row = 0
 
         self._restorer = Restorer(clients, admin, layout.partitions, shared.reader, metrics, health)
@@ -263,7 +264,7 @@ class Loop:
             assigned=len(owned),
             restoring=self._assignment.restoring,
             plan_cache_bytes=self._cache.bytes,
-            state_bytes=self._assignment.memory_bytes + tables,
+            state_bytes=self._assignment.memory_bytes + tables - self._idle_bytes,
             state_format=self._peers.state_format,
             lag={place: lag for partition in owned for place, lag in partition.lag().items()},
             watched=self._watch.watched,
