@@ -14,6 +14,7 @@ _ABOUT_SECONDS = 60.0  # after an impression with a deadline, more are expected
 # Overload is judged over at least this time and so many impressions, so one slow page is none.
 _WINDOW_SECONDS, _WINDOW_IMPRESSIONS = 0.05, 32
 _BUSY_SHARE = 0.4  # of that time; fetching and committing take much of the rest
+_HOLD_SECONDS = 0.5  # shedding relieves the worker, which must not be taken for the end
 _SPARE_SHARE, _LONGEST_SPARE_MS = 0.5, 250  # of a deadline, kept for the reply under overload
 
 
@@ -28,7 +29,7 @@ class Deadlines:
         self.are_about = self.overloaded = False
         self.shedding = False  # a backlog with far deadlines overloads it, and yet loses none
         self._patience_ms = 0.0  # as it was for the last impression
-        self._met_at = -math.inf
+        self._met_at = self._pressed_at = -math.inf
         self._since, self._busy, self._met = time.monotonic(), 0.0, 0
         self._behind = self._late = False
 
@@ -60,7 +61,9 @@ class Deadlines:
         pressed = (self._behind or self._late) and self._busy > _BUSY_SHARE * elapsed
         if elapsed < _WINDOW_SECONDS or (pressed and 0 < self._met < _WINDOW_IMPRESSIONS):
             return
-        self.overloaded = pressed and self._met > 0
+        if pressed and self._met:
+            self._pressed_at = now
+        self.overloaded = now - self._pressed_at < _HOLD_SECONDS
         self.shedding = self.overloaded and self._late
         self._since, self._busy, self._met = now, 0.0, 0
         self._behind = self._late = False
