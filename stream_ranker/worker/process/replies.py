@@ -30,6 +30,8 @@ MAX_WAITING_BYTES = 64 << 20
 MAX_TOPICS = 1_000
 _REPLY_OVERHEAD = 600  # the objects around a waiting reply's bytes
 _RENEWAL_SECONDS, _CLOSE_SECONDS = 10.0, 1.0
+# Behind a busy broker, replies then gather in batches, and not as a queue of single requests.
+_FEW_IN_FLIGHT: properties.Properties = {"max.in.flight": 5}
 
 _WHY = {
     "not_allowed": "its topic is not in --reply-topics, or is one of the worker's own",
@@ -42,7 +44,7 @@ class _Outlet:
     """A plain producer, and the bytes that wait in it for each topic it has seen."""
 
     def __init__(self, clients: Clients) -> None:
-        self.producer = clients.producer(properties.replies(clients.config))
+        self.producer = clients.producer(_FEW_IN_FLIGHT | properties.replies(clients.config))
         self.waiting: Counter[str] = Counter()
         self.free = MAX_WAITING_BYTES
 
