@@ -1,1 +1,0 @@
-"""The Kafka side of the commands other than `run`."""
