@@ -97,7 +97,7 @@ class Metrics(Collector):
         )
         self.expired_offsets = counter(
             "expired_offsets",
-            "Times that input was deleted before it was read.",
+            "Times that unread input, or the group's offsets, had been deleted.",
             topic=input_topics,
         )
         self.registry_requests = counter(
@@ -114,12 +114,12 @@ class Metrics(Collector):
         self.written_off = counter(
             "exposure_written_off", "Exposure owed or overpaid that was dropped from the ledgers."
         )
-        self.forgotten = counter("queries_forgotten", "Queries dropped for going unasked.")
+        self.forgotten = counter("queries_forgotten", "Queries dropped for age or for room.")
         self.providers = ProviderWatch(PREFIX)
 
         served = "of recently served queries."
         self.drift = histogram("exposure_drift", f"Debt per impression {served}", _DRIFT)
-        self.debt = histogram("exposure_debt", f"Exposure owed, in rankings, {served}", _DEBT)
+        self.debt = histogram("exposure_debt", f"Exposure owed, in pages, {served}", _DEBT)
         self.unfairness = histogram(
             "unfairness", f"Distance from target to delivered exposure {served}", _UNFAIRNESS
         )
@@ -215,7 +215,7 @@ class Metrics(Collector):
             lag.add_metric([topic, str(partition)], offsets)
         few = "of the worst and the busiest queries."
         drift = _family("query_exposure_drift", f"Debt per impression {few}", "query_id")
-        debt = _family("query_exposure_debt", f"Exposure owed, in rankings, {few}", "query_id")
+        debt = _family("query_exposure_debt", f"Exposure owed, in pages, {few}", "query_id")
         for query_id, standing in now.watched.items():
             drift.add_metric([query_id], standing.drift)
             debt.add_metric([query_id], standing.debt)

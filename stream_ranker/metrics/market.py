@@ -25,7 +25,9 @@ class MarketMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         now = self._status()
         yield GaugeMetricFamily(
-            PREFIX + "market_age_seconds", "The age of the stalest part of the market.", now.age
+            PREFIX + "market_age_seconds",
+            "The age of the stalest news from another worker.",
+            now.age,
         )
         yield GaugeMetricFamily(
             PREFIX + "market_alone", "1 while steering ignores the other workers.", now.alone
@@ -36,7 +38,9 @@ class MarketMetrics(Collector):
         for result in RESULTS:
             records.add_metric([result], now.records[result])
         off = GaugeMetricFamily(
-            PREFIX + "feature_off", "1 while its topic is forbidden or missing.", labels=["feature"]
+            PREFIX + "feature_off",
+            "1 while the topic of the rules or the market is forbidden or missing.",
+            labels=["feature"],
         )
         for feature, is_off in now.off.items():
             off.add_metric([feature], is_off)

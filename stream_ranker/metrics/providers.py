@@ -91,7 +91,7 @@ class ProviderWatch(Collector):
         with self._lock:
             totals, target, shortfall = self._totals, self._target, self._shortfall
         prefix = f"{self._prefix}provider_"
-        few = "the largest and the shortest providers. The empty name is all the rest."
+        few = "a provider. The empty name is all the rest."
         for row, name, documentation in (
             (_TARGET, "target_exposure", f"Exposure deserved by {few}"),
             (_DELIVERED, "delivered_exposure", f"Exposure given to {few}"),

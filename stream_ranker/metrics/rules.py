@@ -54,7 +54,9 @@ class RulesMetrics(Collector):
         ):
             yield GaugeMetricFamily(PREFIX + name, documentation, value)
         info = GaugeMetricFamily(
-            PREFIX + "policy_info", "Always 1. Workers that rank alike agree.", labels=["digest"]
+            PREFIX + "policy_info",
+            "Always 1. Workers that rank alike have one digest.",
+            labels=["digest"],
         )
         info.add_metric([now.digest], 1)
         yield info
@@ -65,10 +67,12 @@ class RulesMetrics(Collector):
             total, totals, recent = self._total, self._totals, self._recent
         prefix, by_group = f"{PREFIX}group_", ["group"]
         given = CounterMetricFamily(prefix + "exposure", "Exposure of a group.", labels=by_group)
-        asked = GaugeMetricFamily(prefix + "wanted_share", "Its minimum share.", labels=by_group)
+        asked = GaugeMetricFamily(
+            prefix + "wanted_share", "A group's minimum share.", labels=by_group
+        )
         got = GaugeMetricFamily(
             prefix + "delivered_share",
-            "Its share of this worker's recent exposure.",
+            "A group's share of this worker's recent exposure.",
             labels=by_group,
         )
         for group, share in wanted.items():

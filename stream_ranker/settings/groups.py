@@ -40,13 +40,13 @@ class Policy(Group):
         "meritocratic", "KIND", "meritocratic (exposure follows merit) or demographic (equal)."
     )
     min_ndcg: float = number(
-        0.95, "X", "Serve the fairest point with expected nDCG of at least X.", 0, 1
+        0.95, "X", "Serve the fairest pages with a mean nDCG of at least X.", 0, 1
     )
     alpha: float | None = number(
         None, "A", "Instead: maximize A * utility - (1 - A) * squared distance from target.", 0, 1
     )
     max_unfairness: float | None = number(
-        None, "U", "Instead: the most useful point with normalized unfairness of at most U.", 0
+        None, "U", "Instead: the most useful pages with unfairness of at most U.", 0
     )
     score_transform: Literal["none", "sigmoid", "softmax", "minmax", "reverse", "clip"] = setting(
         "none",
@@ -87,7 +87,7 @@ class Details(Group):
 class Limits(Group):
     """The fields of `engine.Limits` that users set."""
 
-    max_items: int = whole(2_000, "N", "The most items of a query.")
+    max_items: int = whole(2_000, "N", "The most items of a query or a request.")
     max_message_bytes: int = whole(1 << 20, "N", "The largest message.")
     max_id_bytes: int = whole(1_024, "N", "The longest id.")
 
@@ -189,7 +189,9 @@ class Worker(Group):
         "auto writes the newest state format once every worker of the group reads it; 2 keeps a "
         "rollback possible; 3 writes the newest at once.",
     )
-    commit_interval_ms: int = whole(1000, "MS", "The longest a transaction is filled.", 1, 5_000)
+    commit_interval_ms: int = whole(
+        1000, "MS", "The longest that a backlog fills one transaction.", 1, 5_000
+    )
     metrics_host: str = setting(
         "0.0.0.0",
         "ADDRESS",
