@@ -1,26 +1,74 @@
-"""The manual's code runs, its links lead somewhere, and imports point the way it says."""
+"""What can be checked of the manual by reading it. test_manual.py runs its commands."""
 
 import ast
+import json
 import re
+import runpy
 import shlex
 import subprocess
-import sys
+import tomllib
 
+import click
+import jsonschema
 import pytest
+import yaml
 
+from stream_ranker.cli import main
 from stream_ranker.engine import Reason
+from stream_ranker.messages import Concern, Reader
+from stream_ranker.settings.rules import read_rules
+from stream_ranker.settings.sources import load_config
+from tests.manual import GUIDES, PAGES, blocks_of, prose_of, text_of
 from tests.support import COMMAND, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    *("cli", "tools", "gateway", "audit", "worker", "client", "forecast", "report", "files"),
-    *("metrics", "kafka", "settings", "engine", "messages", "expohedron"),
-]
+guides = pytest.mark.parametrize("name", [page.name for page in GUIDES])
+
+# The packages, in the order of the table that architecture.md begins with.
+_PACKAGES = re.findall(r"^\| (`[\w`, ]+`) \|", text_of("architecture.md").split("\n## ")[0], re.M)
+LAYERS = re.findall(r"\w+", " ".join(_PACKAGES))
+
+# A block may be excused from running only for one of these reasons, and only if it shows why.
+EXCUSES = {
+    "it installs packages": r"pip install|scripts/demo",
+    "it runs the tests": r"scripts/test",
+    "it needs Docker": r"^docker |^FROM ",
+    "it needs your cluster": r"^helm ",
+    "it needs Kafka's own tools": r"kafka-\w+\.sh",
+    "it needs your schema registry": r"--schema-registry-url",
+    "it needs AWS": r"msk",
+}
+OF_OTHER_TOOLS = {
+    "--quick",
+    "--faults",
+    "--reuse-values",
+    "--force-conflicts",
+    "--build-arg",
+    "--set-file",
+}
 
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def flags_of(command):
+    flags = {flag for param in command.params for flag in param.opts + param.secondary_opts}
+    return flags.union(["--help"], *map(flags_of, getattr(command, "commands", {}).values()))
+
+
+def check_command(words):
+    """The subcommand exists, and takes these flags."""
+    command = main
+    while isinstance(command, click.Group) and words and not words[0].startswith("-"):
+        command, words = command.commands[words[0]], words[1:]
+    assert {word for word in words if word.startswith("--")} <= flags_of(command), command.name
+
+
+def merged(defaults, values):
+    if not (isinstance(defaults, dict) and isinstance(values, dict)):
+        return values
+    return defaults | {key: merged(defaults.get(key), value) for key, value in values.items()}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -32,24 +80,111 @@ def test_links_resolve(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_library_example_runs():
-    page = (ROOT / "docs/library.md").read_text(encoding="utf-8")
-    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    answer, drift = done.stdout.splitlines()
-    assert answer.endswith(" 99") and float(drift) < 0.01
+def test_the_readme_leads_to_every_page():
+    assert [
+        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of("README.md")
+    ] == []
+
+
+def test_the_pages_that_the_code_names_exist():
+    for folder in ("stream_ranker", "deploy", "examples"):
+        for path in (ROOT / folder).rglob("*"):
+            if path.suffix in (".py", ".yaml"):
+                for page in re.findall(r"docs/[\w-]+\.md", path.read_text(encoding="utf-8")):
+                    assert (ROOT / page).exists(), f"{path} names {page}"
+
+
+@guides
+def test_a_block_that_is_not_run_has_a_true_excuse_and_is_well_formed(name):
+    for excuse, language, code in blocks_of(name):
+        assert excuse or language in ("sh", "python", "json", "toml", "yaml", "text"), code
+        if not excuse:
+            continue
+        assert re.search(EXCUSES[excuse], code, re.MULTILINE), code
+        if language == "python":
+            ast.parse(code)
+        if language == "sh":
+            subprocess.run(["bash", "-n"], input=code, text=True, check=True)
+            for line in re.findall(
+                r"^(?:\w+=\S+ )*stream-ranker (.*)", code.replace("\\\n", ""), re.M
+            ):
+                check_command(shlex.split(line, comments=True))
+
+
+@guides
+def test_the_commands_flags_and_scripts_that_a_page_names_exist(name):
+    known = flags_of(main) | OF_OTHER_TOOLS
+    for span in re.findall(r"`([^`]+)`", prose_of(name)):
+        first, *rest = span.split()
+        if first == "stream-ranker":
+            check_command(rest)
+        elif first in main.commands and any(word.startswith("--") for word in rest):
+            check_command([first, *rest])
+        elif re.fullmatch(r"--[a-z-]+", first):
+            assert first in known, span
+    for path in re.findall(r"\b(?:scripts|tests|examples|deploy)/[\w./-]*\w", text_of(name)):
+        assert (ROOT / path).exists(), path
+
+
+@guides
+def test_example_messages_are_read_without_a_warning(name):
+    for block in blocks_of(name):
+        if block.language == "json" and '"ranking"' not in block.code:
+            for message in map(json.loads, block.code.splitlines()):
+                message["type"] = "relevance" if "items" in message else "impression"
+                line = json.dumps(message).encode()
+                assert Reader(strict=True).event(line)[0].query_id == message["query_id"]
+
+
+@guides
+def test_example_settings_rules_and_chart_values_are_valid(name, tmp_path, monkeypatch):
+    (tmp_path / "secret").write_text("hunter2")
+    monkeypatch.setenv("STREAM_RANKER_CONFIG", str(tmp_path / "settings.toml"))
+    for _, language, code in blocks_of(name):
+        if language == "toml" and code.startswith("[default]"):
+            read_rules(code, name)
+        elif language == "toml":
+            settings = re.sub(r"/run/secrets/[\w-]+", str(tmp_path / "secret"), code)
+            (tmp_path / "settings.toml").write_text(settings)
+            assert tomllib.loads(code)["kafka"].items() <= load_config().kafka.items()
+        elif language == "yaml":
+            chart = ROOT / "deploy/chart"
+            values = merged(
+                yaml.safe_load((chart / "values.yaml").read_text()), yaml.safe_load(code)
+            )
+            jsonschema.validate(values, json.loads((chart / "values.schema.json").read_text()))
+
+
+def test_the_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/write-reference"))
+    for page in script["PAGES"]:
+        text = page.read_text(encoding="utf-8")
+        assert "<!-- scripts/write-reference: " in text
+        assert script["rewritten"](text) == text, "run scripts/write-reference"
+
+
+def test_every_command_is_listed():
+    listed = text_of("settings.md").partition("\n## ")[0]
+    assert [name for name in main.commands if f"`{name}" not in listed] == []
 
 
 def test_the_plan_example_is_what_plan_prints():
-    page = (ROOT / "docs/choosing-a-policy.md").read_text(encoding="utf-8")
+    page = text_of("choosing-a-policy.md")
     command, shown = re.search(r"```sh\n(.*?)```\s+```text\n(.*?)```", page, re.DOTALL).groups()
     arguments = [*COMMAND, *shlex.split(command)[1:]]
     assert subprocess.check_output(arguments, cwd=ROOT, text=True).split() == shown.split()
 
 
-def test_every_dead_letter_reason_is_explained():
-    page = (ROOT / "docs/messages.md").read_text(encoding="utf-8")
-    assert [reason for reason in Reason if f"| `{reason}` |" not in page] == []
+def test_every_reason_for_a_dead_letter_or_a_warning_is_explained():
+    page = text_of("messages.md")
+    assert [reason for reason in (*Reason, *Concern) if f"| `{reason}` |" not in page] == []
+
+
+def test_the_architecture_names_every_package_and_only_files_that_exist():
+    source = ROOT / "stream_ranker"
+    assert set(LAYERS) >= {path.parent.name for path in source.glob("*/__init__.py")}
+    for path in re.findall(r"`([\w/]+\.py)`", text_of("architecture.md")):
+        assert list(source.rglob(path)), path
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])

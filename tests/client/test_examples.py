@@ -87,7 +87,7 @@ def test_the_spring_service(stack, env, tmp_path):
 def test_the_guide_begins_with_code_that_runs(stack, env):
     guide = (ROOT / "docs/search-service.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1]
-    code = code.replace('"replies"', repr(stack.replies)).replace("timeout=0.1", "timeout=60")
+    code = code.replace("stream-ranker-replies", stack.replies).replace("timeout=0.1", "timeout=60")
     printed = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
     (record,) = records_of(stack, "red shoes", 1).values()
     assert printed == f"ranked {record['ranking']}\n"
