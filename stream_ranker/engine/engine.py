@@ -25,7 +25,6 @@ from . import pages, sizes
 from .batch import Answers, Batch
 from .fairness import Fairness
 from .goal import plan_of
-from .items import NO_PROVIDER
 from .market import Steering
 from .queries import Activity, PlanCache, Queries, Query, UpdateResult
 from .request import Request, Requests, is_plain, update_in
@@ -222,25 +221,15 @@ class Engine:
         """Erase a query, and write its debts off. False if there was none."""
         return self.queries.delete(query_id)
 
-    def forget_provider(self, provider: str) -> bool:
+    def forget_provider(self, provider: str, queries: int | None = None) -> bool:
         """Erase a provider's row, and its name from stored items. False if there was neither.
 
-        Its sums stay in the totals. Raises `InvalidMessage` if the provider ledger is damaged.
+        Its sums stay in the totals. With `queries`, only so many are rewritten: call it until it
+        returns False. Raises `InvalidMessage` if the provider ledger is damaged.
         """
-        queries, name = self.queries, provider.encode(errors="surrogatepass")
-        self._fairness.save(queries.activity)
-        found = self._fairness.erase(provider)
-        for query_id in [q for q, record in self.store.items.records.items() if name in record]:
-            with suppress(InvalidMessage):
-                stored = queries.relevance(query_id)
-                if provider and stored and stored.providers and provider in stored.providers:
-                    names = [NO_PROVIDER if each == provider else each for each in stored.providers]
-                    revised = msgspec.structs.replace(
-                        stored, providers=names if any(names) else None
-                    )
-                    queries.replace(query_id, stored, revised)
-                    found = True
-        return found
+        self._fairness.save(self.queries.activity)
+        had_row = self._fairness.erase(provider)
+        return self.queries.disown(provider, queries) or had_row
 
     def join(self, part: int) -> None:
         """Say that it serves this partition: its debts count in the steering from now on."""

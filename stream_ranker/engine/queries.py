@@ -1,9 +1,10 @@
 """The queries of one store: opening them, changing their relevance, saving and forgetting them."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal
 from zlib import crc32
 
@@ -15,6 +16,7 @@ from stream_ranker.messages.limits import Limits
 from . import ledger, sizes
 from .books import ProviderActivity
 from .goal import Plan
+from .items import NO_PROVIDER
 from .ledger import Ledger
 from .pages import Word
 from .request import Request
@@ -210,6 +212,24 @@ class Queries:
             self._save(query_id, query)
             self.grown.append(query_id)
         store.items.write(query_id, stored)
+
+    def disown(self, provider: str, most: int | None) -> bool:
+        """Take a provider off the items of up to `most` queries. False if none has it."""
+        found = list(islice(self._naming(provider), most))
+        for query_id, stored in found:
+            names = [NO_PROVIDER if each == provider else each for each in stored.providers or ()]
+            revised = msgspec.structs.replace(stored, providers=names if any(names) else None)
+            self.replace(query_id, stored, revised)
+        return bool(found)
+
+    def _naming(self, provider: str) -> Iterator[tuple[str, StoredRelevance]]:
+        as_stored = msgspec.msgpack.encode(provider)
+        for query_id, record in self._store.items.records.items() if provider else ():
+            if as_stored in record:
+                with suppress(InvalidMessage):
+                    stored = self.relevance(query_id)
+                    if stored and provider in (stored.providers or ()):
+                        yield query_id, stored
 
     def fits(self, query_id: str, relevance: StoredRelevance) -> bool:
         try:

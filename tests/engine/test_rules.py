@@ -179,3 +179,15 @@ def test_an_erased_provider_is_in_no_record_and_the_totals_stay_whole():
     assert rank(engine).sequence == 50
     assert engine.forget_query("q") and not engine.forget_query("q")
     assert all(key.startswith(b"providers/") for key in stored(engine))
+
+
+def test_a_provider_can_be_erased_a_few_queries_at_a_time():
+    engine = Engine()
+    for query in range(7):
+        update(engine, offer([1, 0.5], ["gone", "b"]), query=query)
+    update(engine, {"gone": 1}, query="it is only an item's id here")
+    engine.commit()
+    written = []
+    while engine.forget_provider("gone", 3):
+        written.append(len(engine.seal().changes))
+    assert written == [3, 3, 1]

@@ -18,6 +18,7 @@ from .output import Output
 
 # What one call of the engine should take. One large plan takes as long as thousands of rankings.
 _CALL_SECONDS, _HURRIED_CALL_SECONDS = 0.01, 0.002
+_ERASED_AT_ONCE = 100  # queries that lose a provider, so that no transaction outgrows its bound
 
 
 class Fault(Exception):
@@ -68,9 +69,7 @@ class Run:
                 if envelope.kind == "impression":
                     if (len(gathered) > most and not self._expiring) or not admit(envelope):
                         break
-                elif self._in_turn and not (done and must_stop()):
-                    self._change(envelope)
-                else:
+                elif not self._in_turn or (done and must_stop()) or not self._change(envelope):
                     break
             except InvalidMessage as refusal:
                 self._output.refuse(lane, envelope, refusal)
@@ -172,32 +171,34 @@ class Run:
             else:
                 inbox.promoted.setdefault(query_id, set()).add(envelope)
 
-    def _change(self, envelope: Envelope) -> None:
-        """An update or an erasure, in its turn."""
+    def _change(self, envelope: Envelope) -> bool:
+        """An update or an erasure, in its turn. False if it has to be called again."""
         self._answer()
         message = self._lane.read(envelope)
         if isinstance(message, Erasure):
-            self._erase(envelope, message)
-            return
+            return self._erase(envelope, message)
         query_id = f"{message.query_id}"
         if envelope.origin:
             self._inbox.expected.discard(query_id)
         if not self._is_forwarded(envelope, query_id) and self._inbox.take_turn(query_id, envelope):
             self._apply(self._lane, envelope, "update applied")
+        return True
 
     def _apply(self, lane: Lane, envelope: Envelope, story: str) -> None:
         result = self._engine.update(lane.read(envelope))
         self._output.warn(lane, envelope, [*envelope.notices, *self._engine.take_notices()])
         self._output.tell(story, lane, envelope, result=result)
 
-    def _erase(self, envelope: Envelope, erasure: Erasure) -> None:
+    def _erase(self, envelope: Envelope, erasure: Erasure) -> bool:
         if erasure.kind == "query":
             self._inbox.take_turn(erasure.id, envelope)
             self._engine.forget_query(erasure.id)
-        else:
-            self._engine.forget_provider(erasure.id)
+        elif self._engine.forget_provider(erasure.id, _ERASED_AT_ONCE):
+            self._output.draft.touch(self._partition)
+            return False
         self._output.draft.erasures.append(erasure)
         log.info("forgotten", kind=erasure.kind, partition=self._partition.number)
+        return True
 
     def _answer(self) -> None:
         """Hand what is gathered to the engine, and its answers to the output."""
