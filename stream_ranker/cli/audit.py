@@ -79,8 +79,9 @@ def audit(
 ) -> None:
     """Measure from clicks what fairness gained and cost.
 
-    RANKINGS ('-' is standard input) holds records made with --record-details, or is a Metarank
-    log. Without it, the rankings topic is read, and without either file the feedback topic too.
+    RANKINGS ('-' is standard input) holds the records of workers that record details, or is a
+    Metarank log. Without it, the rankings topic is read, and without either file the feedback
+    topic too.
     """
     if as_json and as_csv:
         raise click.UsageError("Give either --json or --csv.")

@@ -34,8 +34,8 @@ def explain(
 ) -> None:
     """Say why a page was in its order.
 
-    Looks for the impression's record, made with --record-details, in the file RANKINGS or else
-    in the rankings topic. --since makes that quicker.
+    Looks for the impression's record in the file RANKINGS or else in the rankings topic. --since
+    makes that quicker. The workers must have been set to record details.
     """
     import msgspec
 
