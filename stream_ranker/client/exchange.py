@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from stream_ranker.kafka.reply_headers import RULES_VERSION, WARNING
 from stream_ranker.messages import Reader, fields_of
 from stream_ranker.messages.errors import InvalidMessage
 from stream_ranker.messages.limits import Limits
@@ -21,7 +22,6 @@ from .fallback import fallback_page
 from .messages import Answer, Id, Request
 from .wire import Codec, Reply
 
-_WARNING, _RULES = "stream_ranker_warning", "stream_ranker_rules"
 # The worker gives up a little before the caller does, so that it books few pages nobody sees.
 _DEADLINE_SHARE = 0.9
 
@@ -79,9 +79,9 @@ def answer_of(
 ) -> Answer:
     warnings, rules_version = [], None
     for name, value in call.reply_headers:
-        if name == _WARNING and value:
+        if name == WARNING and value:
             warnings.append(value.decode(errors="replace"))
-        elif name == _RULES and value and value.isdigit() and len(value) < 20:
+        elif name == RULES_VERSION and value and value.isdigit() and len(value) < 20:
             rules_version = int(value)
     return Answer(
         ranking=reply.ranking if reply.status in ("ranked", "holdout") else own_order(),

@@ -1,10 +1,14 @@
-"""The headers with which an impression asks for a reply. The names are Spring Kafka's."""
+"""The headers with which an impression asks for a reply, and those that its answer gets."""
 
 import re
 
+# These names are Spring Kafka's.
 REPLY_TOPIC = "kafka_replyTopic"
 REPLY_PARTITION = "kafka_replyPartition"
 CORRELATION_ID = "kafka_correlationId"
+
+WARNING = "stream_ranker_warning"
+RULES_VERSION = "stream_ranker_rules"
 
 TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 _BY_KEY = -1

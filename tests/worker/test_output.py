@@ -47,6 +47,15 @@ def test_an_answer_has_our_headers_and_none_that_describe_the_request():
     assert headers == dict(REPLY + stages.labels) == stages.replies[0][1]
 
 
+def test_an_invalid_reply_does_not_pass_a_callers_headers_off_as_ours():
+    stages = Stages(Cluster())
+    theirs = [("stream_ranker_rules", b"9"), ("stream_ranker_warning", b"theirs")]
+    stages.cluster.send(IMPRESSIONS, b"{", headers=REPLY + theirs)
+    stages.run()
+    [(reply, headers)] = stages.replies
+    assert reply["status"] == "invalid" and headers == dict(REPLY)
+
+
 def test_details_are_in_the_record_alone_and_only_where_they_fit():
     stages = Stages(Cluster(), partial(Engine, details=True))
     ranking, _ = answered(stages, SEARCH)

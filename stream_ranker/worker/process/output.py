@@ -7,18 +7,16 @@ import msgspec
 
 from stream_ranker import log
 from stream_ranker.engine import Answers, InvalidMessage, Ranking, Reason
+from stream_ranker.kafka.reply_headers import RULES_VERSION, WARNING
 from stream_ranker.messages import Notice, Reader, Writer, passed_on
 from stream_ranker.settings import Config
 from stream_ranker.worker.commit.draft import Draft
 from stream_ranker.worker.input.envelope import Envelope, Headers, Origin, as_refusal, size_of, wrap
 from stream_ranker.worker.input.lane import Lane
-from stream_ranker.worker.state.control import VERSION_HEADER
 
 from .replies import Replies
 
-WARNING_HEADER = "stream_ranker_warning"
 _LONGEST_WARNING = 1_000  # characters
-_OURS = (WARNING_HEADER, VERSION_HEADER)  # a request cannot set these on its answer
 
 
 class Output:
@@ -47,7 +45,7 @@ class Output:
             key, headers = ranking.query_id.encode(), self._labels
             value = record = encode(ranking)
             if envelope.headers:
-                headers = [h for h in passed_on(envelope.headers) if h[0] not in _OURS] + headers
+                headers = _echoed(envelope) + headers
             if eventful or envelope.notices:
                 record, headers = self._annotate(lane, envelope, answers, at, value, headers)
             if envelope.headers and reply:
@@ -129,7 +127,7 @@ class Output:
         if notices := [*envelope.notices, *answers.notices.get(at, ())]:
             self.warn(lane, envelope, notices)
             text = "; ".join(notice.text for notice in notices)[:_LONGEST_WARNING]
-            warning = [(WARNING_HEADER, text.encode())]
+            warning = [(WARNING, text.encode())]
             if size_of(warning, value) <= room:
                 headers, room = headers + warning, room - size_of(warning)
         if details := answers.details.get(at):
@@ -146,7 +144,12 @@ class Output:
         query_id, impression_id = self._reader.ids(envelope.value, envelope.key, envelope.headers)
         ids = impression_id or str(origin), query_id
         value = self._writer.encode(Ranking(*ids, "invalid", (), None, None, str(refusal)))
-        self._replies.send(envelope, query_id.encode() or None, value, passed_on(envelope.headers))
+        self._replies.send(envelope, query_id.encode() or None, value, _echoed(envelope))
+
+
+def _echoed(request: Envelope) -> Headers:
+    """The request's headers that its answer repeats. It cannot set ours that way."""
+    return [h for h in passed_on(request.headers) if h[0] not in (WARNING, RULES_VERSION)]
 
 
 def _place(origin: Origin) -> dict[str, object]:

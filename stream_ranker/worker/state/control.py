@@ -11,12 +11,11 @@ from prometheus_client import CollectorRegistry
 from stream_ranker import log
 from stream_ranker.engine import Activity, Limits, Policy
 from stream_ranker.kafka.clients import Clients
+from stream_ranker.kafka.reply_headers import RULES_VERSION
 from stream_ranker.kafka.rules_feed import RulesFeed
 from stream_ranker.messages.policy import NO_RULES, Rulebook
 from stream_ranker.metrics.rules import RulesMetrics, RulesStatus
 from stream_ranker.settings import groups
-
-VERSION_HEADER = "stream_ranker_rules"
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +55,7 @@ class ControlFeed(RulesFeed):
         log.info("policy in force", rules=version, digest=now.digest, **self._effective(book))
 
     def _describe(self, version: int, book: Rulebook) -> InForce:
-        headers = [(VERSION_HEADER, b"%d" % version)] if version else []
+        headers = [(RULES_VERSION, b"%d" % version)] if version else []
         effective = msgspec.json.encode(self._effective(book), order="sorted")
         return InForce(version, book, headers, hashlib.sha256(effective).hexdigest()[:12])
 
