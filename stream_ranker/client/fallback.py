@@ -18,6 +18,7 @@ def fallback_page(impression: Impression, policy: Policy, *, by_score: bool) -> 
     """The impression's own items, sorted by score or else as listed, and masked ones last.
 
     It has the impression's exclusions and pins, and obeys the `policy`'s page size and cap.
+    With no page size it has every item, since `length` never cuts a page short.
     The impression need not be one that a worker would accept.
     """
     candidates = _candidates(impression)
@@ -39,10 +40,7 @@ def fallback_page(impression: Impression, policy: Policy, *, by_score: bool) -> 
     for item in sorted(pins, key=pins.__getitem__):
         page.insert(min(max(pins[item] - 1, 0), len(page)), item)
 
-    length = max(impression.length or 0, 0)
-    if policy.depth is None and length:  # the workers' page size is not known here
-        return page[:length]
-    return page[: max(depth, length)]
+    return page[: max(depth, impression.length or 0)]
 
 
 def _candidates(impression: Impression) -> dict[str, _Candidate]:

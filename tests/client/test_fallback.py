@@ -21,7 +21,7 @@ SCORES = {"c": 0.3, "m": "-inf", "a": "0.9", "b": 0.5, "d": 0}
         ({}, {"depth": 2}, "ab"),
         ({"length": 3}, {"depth": 2}, "abc"),
         ({"length": 1}, {"depth": 2}, "ab"),
-        ({"length": 2}, {}, "ab"),
+        ({"length": 2}, {}, "abcdm"),
         ({"length": 2}, {"depth": "all"}, "abcdm"),
         ({"exclude": ["a"], "pinned": {"d": 1, "x": 3}}, {"depth": 4}, "dbxc"),
         ({"pinned": {"x": 2**70}}, {}, "abcdmx"),
