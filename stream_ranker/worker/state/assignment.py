@@ -74,8 +74,13 @@ class Assignment:
         until = time.monotonic() + _WARM_SLICE_SECONDS * idle
         for number, queries in list(self.cold.items()):
             partition = self.active[number]
-            while queries and time.monotonic() < until:
-                partition.engine.warm([queries.pop()])
+            try:
+                while queries and time.monotonic() < until:
+                    partition.engine.warm([queries.pop()])
+            except Exception:  # or every restart would meet the same query and end there
+                log.error("planning ahead failed: please report it", partition=number, trace=True)
+                partition.engine.drop_plans()
+                queries.clear()
             caught_up = all(lane.flowing and not lane.in_backlog for lane in partition.lanes)
             if (caught_up and not queries) or time.time() - partition.restored_at > _WARM_SECONDS:
                 del self.cold[number]
