@@ -35,6 +35,15 @@ def test_only_what_changed_is_sent(stack, pair):
     assert two.metric("market_alone") == two.metric("feature_off", feature="market") == 0
 
 
+def test_a_part_larger_than_the_producers_queue_is_sent_whole(stack, monkeypatch):
+    usual, small = market.properties.acknowledged, {"queue.buffering.max.messages": 10}
+    monkeypatch.setattr(market.properties, "acknowledged", lambda *given: usual(*given) | small)
+    stack.partitions, part = 1, Part(**{f"key {number}": b"1" for number in range(200)})
+    with Feeds(stack, "one", {0: part}) as one:
+        agree([one], {(0, key): value for key, value in part.records.items()})
+        assert one.metric("market_records_total", result="failed") == 0
+
+
 def test_a_part_that_moves_is_counted_once_and_a_late_word_of_its_old_owner_does_not_stand(
     stack, pair
 ):

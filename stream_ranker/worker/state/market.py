@@ -37,6 +37,7 @@ _ALONE_SECONDS = 10.0  # without hearing its own heartbeat, before a worker stop
 _STALE_SECONDS = 60.0  # of a part; longer than a dead worker keeps its partitions
 _DEPARTED_SECONDS = 600.0  # before a dead worker's heartbeat is deleted
 _TAKE_SECONDS = 0.002  # of one turn of the loop, so that a burst of news delays no reply
+_ROOM_SECONDS = 0.05  # between tries while the producer's queue is full
 _MOST_UNSENT = 10_000  # batches; a feed that is stuck must not fill the memory
 _OWNER_HEADER = "owner"
 
@@ -297,15 +298,18 @@ class MarketFeed(Feed):
                 self._send(key, None)
 
     def _send(self, key: bytes, value: bytes | None) -> None:
-        if self._producer is None or self._failure:
-            return
+        """Waits for room in the producer's queue, whose records arrive or fail in time."""
         headers: list[tuple[str, Any]] = [(_OWNER_HEADER, self._name.encode())]
-        try:
-            self._producer.produce(
-                self._topic, value, key, 0, on_delivery=self._on_delivery, headers=headers
-            )
-        except BufferError:
-            self._on_delivery(KafkaError(KafkaError._QUEUE_FULL), None)
+        while self._producer is not None and not self._failure:
+            try:
+                self._producer.produce(
+                    self._topic, value, key, 0, on_delivery=self._on_delivery, headers=headers
+                )
+                return
+            except BufferError:
+                if self._closing.is_set():
+                    self._on_delivery(KafkaError(KafkaError._QUEUE_FULL), None)
+                self._producer.poll(_ROOM_SECONDS)
 
     def _on_delivery(self, error: KafkaError | None, _record: object) -> None:
         self._counts["failed" if error else "sent"] += 1
