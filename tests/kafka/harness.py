@@ -34,6 +34,8 @@ class Stack:
         self.dead_letters, self.state, self.reroute = self.topics[3:]
         self.control, self.market = f"{self.group}-control", f"{self.group}-market"
         self.admin = AdminClient(self.config)
+        # Left to itself, a worker writes format 2 for longer than most tests last.
+        self.worker_env = {"STREAM_RANKER_STATE_FORMAT": "3"}
         self.workers = []
         self._producer = None
 
@@ -75,7 +77,7 @@ class Stack:
         worker = Worker(
             [*command, "run", "--instance-id", name, *map(str, flags)],
             self.folder / f"{self.group}-{len(self.workers)}-{name}.log",
-            self.env | (env or {}),
+            self.worker_env | self.env | (env or {}),
         )
         self.workers.append(worker)
         return worker.wait_ready() if ready else worker

@@ -8,6 +8,14 @@ import tarfile
 from tests.support import ROOT
 
 FORMAT_1, FORMAT_2 = "4866815", "57ec05f"
+
+# The real worker, but it waits for no older one to come back.
+IMPATIENT = [
+    sys.executable,
+    "-c",
+    "import runpy; from stream_ranker.worker.state import peers; peers.OLDER_GRACE_SECONDS = 1\n"
+    "runpy.run_module('stream_ranker', run_name='__main__')",
+]
 _PACKAGES = {FORMAT_1: "src", FORMAT_2: "stream_ranker"}
 
 

@@ -11,6 +11,7 @@ from tests.kafka import bugs
 from tests.kafka.checker import Setup, check
 from tests.kafka.evidence import settle
 from tests.kafka.quotas import limit_writes
+from tests.kafka.releases import IMPATIENT
 from tests.kafka.steps import wait_metric, wait_shared
 from tests.kafka.traffic import Traffic
 from tests.support import ROOT
@@ -94,7 +95,8 @@ def test_a_partition_is_read_ahead_when_a_worker_joins_and_when_one_leaves(stack
         return '"tick"' in (offset.metadata or "")
 
     def start(name):
-        return stack.start("--static-membership", "--hand-over", name=name, ready=False)
+        flags = "--static-membership", "--hand-over", "--state-format=auto"
+        return stack.start(*flags, name=name, ready=False, command=IMPATIENT)
 
     first = start("a").wait_ready()
     first.until(lambda: "state format 3" in first.log(), "it to find that it is alone")

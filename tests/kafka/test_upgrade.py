@@ -1,6 +1,5 @@
 """Rolling upgrades from the earlier releases."""
 
-import sys
 from collections import defaultdict
 
 import pytest
@@ -9,17 +8,10 @@ from tests.kafka import releases
 from tests.kafka.checker import Setup, check
 from tests.kafka.commands import last_words
 from tests.kafka.evidence import settle
+from tests.kafka.releases import IMPATIENT
 from tests.kafka.steps import wait_shared, wait_working
 from tests.kafka.topics import scan
 from tests.kafka.traffic import SearchTraffic, Traffic
-
-# The real worker, but it waits for no older one to come back.
-IMPATIENT = [
-    sys.executable,
-    "-c",
-    "import runpy; from stream_ranker.worker.state import peers; peers.OLDER_GRACE_SECONDS = 1\n"
-    "runpy.run_module('stream_ranker', run_name='__main__')",
-]
 
 
 @pytest.fixture
@@ -32,6 +24,11 @@ def release(pytestconfig):
         return found or pytest.skip(f"this needs the commit {commit}: run git fetch --unshallow")
 
     return unpack
+
+
+@pytest.fixture(autouse=True)
+def default_state_format(stack):
+    stack.worker_env.clear()
 
 
 class LongLedgers(Traffic):

@@ -47,12 +47,20 @@ def group(monkeypatch):
 
 def test_new_workers_agree_on_format_3_fall_silent_and_answer_a_newcomer(group):
     a, b = group.start("a"), group.start("b", state_format="2")
-    group.run("aabb", 15)
+    group.run("aabb", 75)
     assert (a.state_format, b.state_format) == (3, 2) and not (a.urgent or b.urgent)
     c = group.start("c")
     assert c.first_share() == {3}
-    group.run("aabc", 5)
+    group.run("aabc", 65)
     assert c.state_format == 3
+
+
+def test_a_worker_that_starts_alone_waits_for_an_older_one_that_may_be_restarting(group):
+    a = group.start("a")
+    group.run("aaaa", 55)
+    assert a.state_format == 2
+    group.run("aaaa", 10)
+    assert a.state_format == 3
 
 
 def test_an_older_owner_holds_the_format_though_it_inherits_a_newer_ones_note(group):

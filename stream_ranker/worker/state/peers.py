@@ -8,7 +8,6 @@ Range assignment tells it which partitions those will be. A worker that starts r
 joins. One that stops serves on until the others have noted that they are ready.
 """
 
-import math
 import time
 from collections.abc import Collection
 from contextlib import suppress
@@ -51,7 +50,7 @@ class Peers:
         self._notes: dict[int, Note | None] = {}  # of the partitions that others own
         self._changed_at: dict[int, int] = {}  # in looks
         self._looks = self._unanswered = self._tick = 0
-        self._older_seen_at = -math.inf
+        self._older_seen_at = time.monotonic()  # one may have left just before this start
         self._leaving: tuple[tuple[str, ...], set[int]] = ((), set())  # who, and our share then
         self._stop_by: float | None = None
 
