@@ -150,6 +150,12 @@ def test_help_is_complete_and_imports_nothing_heavy():
         assert subcommand.help and all(option.help for option in options)
 
 
+def test_reading_dead_letters_needs_no_numba():
+    code = "import sys, stream_ranker.cli.dead_letters.topic; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "numba"} & set(loaded)
+
+
 def test_the_help_of_a_command_cites_only_flags_that_it_takes():
     for name, subcommand in main.commands.items():
         taken = {flag for param in subcommand.params for flag in param.opts + param.secondary_opts}

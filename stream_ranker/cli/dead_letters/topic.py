@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from stream_ranker.kafka.headers import headers_of
 from stream_ranker.kafka.offsets import Place
 from stream_ranker.kafka.reply_headers import REPLY_PARTITION, REPLY_TOPIC
 from stream_ranker.kafka.session import Outgoing, Session
 from stream_ranker.messages.errors import InvalidMessage
-from stream_ranker.worker.input.envelope import headers_of
 
 _OURS = ["reason", "cause", "topic", "partition", "offset"]  # a worker puts them last
 _RESENT = "stream-ranker-resent"  # names the dead letter that a record was sent again from

@@ -13,11 +13,11 @@ from stream_ranker.kafka import offsets, topics
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.erasures import Erasure, erasure_of
 from stream_ranker.kafka.errors import error_of, fatal
+from stream_ranker.kafka.headers import headers_of
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.session import Session
 from stream_ranker.settings import Config
 from stream_ranker.worker.commit.producer import Aborted, Transactions
-from stream_ranker.worker.input.envelope import headers_of
 from stream_ranker.worker.observe.health import Health
 from stream_ranker.worker.state.reader import Reading, StateReader
 

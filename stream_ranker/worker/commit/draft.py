@@ -7,8 +7,9 @@ from confluent_kafka import TopicPartition
 
 from stream_ranker.engine import Checkpoint
 from stream_ranker.kafka.erasures import Erasure
+from stream_ranker.kafka.headers import Headers
 from stream_ranker.metrics import Tally
-from stream_ranker.worker.input.envelope import Headers, size_of
+from stream_ranker.worker.input.envelope import size_of
 from stream_ranker.worker.input.lane import Lane
 from stream_ranker.worker.state.partition import Partition
 

@@ -1,6 +1,5 @@
 """A fetched record as every later stage sees it, and the header that forwarding adds to it."""
 
-from operator import methodcaller
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -8,17 +7,13 @@ import msgspec
 from stream_ranker import log
 from stream_ranker.engine import InvalidMessage, Reason
 from stream_ranker.kafka.erasures import erasure_of
+from stream_ranker.kafka.headers import NO_HEADERS, Headers, Record, checked, raw_headers
 from stream_ranker.messages import Notice
 
-Headers = list[tuple[str, Any]]
 Kind = Literal["relevance", "impression", "erasure"]
-# A confluent_kafka.Message. Its stubs allow None for fields that a fetched record always has.
-Record = Any
 
 ORIGIN_HEADER = "stream-ranker-origin"
 _HEADER_OVERHEAD = 10  # two lengths, as varints
-_NO_HEADERS: Headers = []
-_UNREADABLE: Headers = [("unreadable", None)]
 _Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
@@ -56,15 +51,15 @@ def open_all(records: list[Record], kind: Kind | None, now: float) -> list[Envel
     """`kind` is None for the reroute topic, where each record says what it is."""
     usual = kind or "impression"
     envelopes = [
-        Envelope(usual, r.offset(), r.timestamp()[1], r.key(), r.value(), now, _NO_HEADERS)
+        Envelope(usual, r.offset(), r.timestamp()[1], r.key(), r.value(), now, NO_HEADERS)
         for r in records
     ]
-    found = _raw_headers(records)
+    found = raw_headers(records)
     if kind and not any(found):
         return envelopes
     for envelope, raw in zip(envelopes, found, strict=True):
         try:
-            headers = _checked(raw)
+            headers = checked(raw)
             if kind is None:
                 headers = _unwrap(envelope, headers)
             if headers:
@@ -87,32 +82,6 @@ def as_refusal(error: Exception) -> InvalidMessage:
     return InvalidMessage(Reason.INTERNAL_ERROR, cause)
 
 
-def headers_of(record: Record) -> Headers:
-    """Always use this, and never `record.headers()`. Raises InvalidMessage."""
-    return _checked(_raw_headers([record])[0])
-
-
-def _checked(headers: Headers | None) -> Headers:
-    if headers is _UNREADABLE:
-        raise InvalidMessage(Reason.INVALID_FIELD, "a header's name is not UTF-8")
-    return headers or _NO_HEADERS
-
-
-def _raw_headers(records: list[Record]) -> list[Headers | None]:
-    """`record.headers()` is unsafe where a name is not UTF-8.
-
-    It then returns with an exception pending, which only a call made from C is sure to notice,
-    and caches a list with holes in it, which must be replaced before anything reads it.
-    """
-    found: list[Headers | None] = []
-    while len(found) < len(records):
-        try:
-            found.extend(map(methodcaller("headers"), records[len(found) :]))
-        except (UnicodeDecodeError, SystemError):
-            records[len(found)].set_headers(_UNREADABLE)
-    return found
-
-
 def wrap(headers: Headers, origin: Origin) -> Headers:
     return [*headers, (ORIGIN_HEADER, msgspec.json.encode(origin))]
 
@@ -121,7 +90,7 @@ def _unwrap(envelope: Envelope, headers: Headers) -> Headers:
     """Make a record of the reroute topic what it was before, and return its own headers."""
     if erasure := erasure_of(envelope.key, headers):
         envelope.kind, envelope.message = "erasure", erasure
-        return _NO_HEADERS
+        return NO_HEADERS
     try:
         if headers and headers[-1][0] == ORIGIN_HEADER:
             envelope.origin = origin = msgspec.json.decode(headers[-1][1] or b"", type=Origin)

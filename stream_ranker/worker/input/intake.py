@@ -9,9 +9,10 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from stream_ranker import log
 from stream_ranker.kafka.errors import error_of, fatal, raise_if_permanent
+from stream_ranker.kafka.headers import Record
 
 from .ends import Gaps
-from .envelope import Record, open_all
+from .envelope import open_all
 from .lane import Lane
 
 FETCH_RECORDS, FETCH_BYTES = 50_000, 16 << 20  # in one turn

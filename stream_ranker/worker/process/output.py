@@ -7,11 +7,12 @@ import msgspec
 
 from stream_ranker import log
 from stream_ranker.engine import Answers, InvalidMessage, Ranking, Reason
+from stream_ranker.kafka.headers import Headers
 from stream_ranker.kafka.reply_headers import RULES_VERSION, WARNING
 from stream_ranker.messages import Notice, Reader, Writer, passed_on
 from stream_ranker.settings import Config
 from stream_ranker.worker.commit.draft import Draft
-from stream_ranker.worker.input.envelope import Envelope, Headers, Origin, as_refusal, size_of, wrap
+from stream_ranker.worker.input.envelope import Envelope, Origin, as_refusal, size_of, wrap
 from stream_ranker.worker.input.lane import Lane
 
 from .replies import Replies

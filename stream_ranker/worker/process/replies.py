@@ -16,6 +16,7 @@ from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import properties
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of
+from stream_ranker.kafka.headers import Headers
 from stream_ranker.kafka.reply_headers import (
     REPLY_PARTITION,
     REPLY_TOPIC,
@@ -23,7 +24,7 @@ from stream_ranker.kafka.reply_headers import (
     partition_from,
 )
 from stream_ranker.metrics import Metrics
-from stream_ranker.worker.input.envelope import Envelope, Headers
+from stream_ranker.worker.input.envelope import Envelope
 
 MAX_WAITING_BYTES = 64 << 20
 # A producer never forgets a topic, and a pattern allows any number of them.

@@ -24,8 +24,8 @@ from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.control import HEARTBEAT_PREFIX, Heartbeat
 from stream_ranker.kafka.errors import raise_if_permanent
 from stream_ranker.kafka.feed import Feed
+from stream_ranker.kafka.headers import headers_of
 from stream_ranker.metrics.market import RESULTS, MarketMetrics, MarketStatus
-from stream_ranker.worker.input.envelope import headers_of
 
 from .control import ControlFeed
 
