@@ -100,10 +100,6 @@ def undecoded(text: str) -> str | None:
     )
 
 
-def has_undecoded(text: str) -> bool:
-    return _UNDECODED.search(text) is not None
-
-
 def _trimmed(line: str, longest: int) -> str:
     # Joined files leave a mark at the start of a line, and DOS tools end with Ctrl-Z.
     return line if len(line) > longest else line.strip("\ufeff\x1a")

@@ -233,7 +233,7 @@ class Loop:
             known, max_bytes = self._transactions.layout, self._read_layout().max_bytes
             if max_bytes != known.max_bytes:
                 self._transactions.connect(dataclasses.replace(known, max_bytes=max_bytes))
-                self._assignment.forget_all()
+                self._assignment.discard_all()
                 self._pipeline.undo()  # so that the draft knows the new limits
         self._follow_group()
 

@@ -79,9 +79,8 @@ class Pipeline:
             for partition in draft.checkpoints:
                 ends = draft.state_ends
                 partition.state_offset = ends.get(partition.number, partition.state_offset)
-            for (
-                partition
-            ) in self._assignment.active.values():  # a commit proves that it owns them all
+            # A commit proves that it owns them all.
+            for partition in self._assignment.active.values():
                 partition.current_at = draft.committed_at - draft.commit_seconds
             self._on_commit(draft)
 

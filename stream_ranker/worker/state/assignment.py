@@ -124,7 +124,7 @@ class Assignment:
                 self.reading_ahead[number] = Restoration(partition, ahead=True)
                 self._restorer.request([self.reading_ahead[number]])
 
-    def forget_all(self) -> None:
+    def discard_all(self) -> None:
         """Release everything and keep nothing, so that new engines are made."""
         self.release(set(self.owned))
         for number in list(self._parked):

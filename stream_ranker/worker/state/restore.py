@@ -48,7 +48,7 @@ class Restorer(threading.Thread):
         clients: Clients,
         admin: AdminClient,
         count: int,
-        decoder: Reader,
+        message_reader: Reader,
         metrics: Metrics,
         health: Health,
     ) -> None:
@@ -57,7 +57,7 @@ class Restorer(threading.Thread):
         self._config = clients.config
         self._admin = admin
         self._count = count
-        self._decoder = decoder
+        self._message_reader = message_reader
         self._metrics = metrics
         self._consumer = clients.reader()
         self._reader = StateReader(self._consumer, self._config.state_topic)
@@ -123,7 +123,13 @@ class Restorer(threading.Thread):
         for job in owned:
             places = [(topic, job.partition.number) for topic in config.inputs]
             job.lanes = [
-                Lane(place, kind, starts.get(place, committed[place]), ends[place], self._decoder)
+                Lane(
+                    place,
+                    kind,
+                    starts.get(place, committed[place]),
+                    ends[place],
+                    self._message_reader,
+                )
                 for place, kind in zip(places, _KINDS, strict=True)
             ]
             job.is_new = all(place in starts for place in places)
