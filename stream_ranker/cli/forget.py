@@ -8,7 +8,7 @@ import click
 
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka.erasures import Erasure
-from stream_ranker.messages.errors import quoted
+from stream_ranker.messages.errors import Reason, printable, quoted
 from stream_ranker.settings import Config, groups
 
 from .settings import SECONDS, Settings, command
@@ -53,12 +53,14 @@ def forget(settings: Settings, query: str | None, provider: str | None, wait: fl
     places = session.places(topic)
     if erasure.kind == "query":
         places = [places[home(erasure.id, len(places))]]
+    deadline = time.monotonic() + wait
+    doubt = _await_earlier_input(session, deadline)
     sent_at = time.time()
     written = session.send(Outgoing(*place, key, b"", erasure.headers) for place in places)
 
     what = f"the {erasure.kind} {quoted(erasure.id)}"
     try:
-        waiting = _await_workers(session, written, wait)
+        waiting = _await_workers(session, {at: n + 1 for at, n in written.items()}, deadline)
         _check_not_refused(session, written, sent_at)
     except Denied as error:
         click.echo(f"The workers were told to erase {what}. Cannot tell if they have: {error}")
@@ -70,32 +72,57 @@ def forget(settings: Settings, query: str | None, provider: str | None, wait: fl
             )
         else:
             click.echo(f"Erased {what} from the state.")
+    if doubt:
+        click.echo(doubt)
     click.echo(_where_it_stays(config))
 
 
-def _await_workers(session: "Session", written: Mapping["Place", int], seconds: float) -> int:
-    """How many partitions have not yet committed past their record."""
+def _await_earlier_input(session: "Session", deadline: float) -> str | None:
+    """A record that waits off its home partition would be forwarded behind the erasure.
+
+    Returns a warning if there may still be one.
+    """
+    inputs = session.config.relevance_topic, session.config.impressions_topic
+    try:
+        places = [place for topic in inputs for place in session.places(topic)]
+        ends, starts = session.ends(places), session.starts(places)
+        filled = {place: end for place, end in ends.items() if end > starts[place]}
+        behind = filled and _await_workers(session, filled, deadline)
+    except WorkerError as error:
+        return f"Cannot tell if records sent earlier still wait, and could store it again: {error}"
+    if behind:
+        return (
+            "Records sent earlier were still waiting, and could store it again: "
+            "run this again once the workers have caught up."
+        )
+    return None
+
+
+def _await_workers(session: "Session", ends: Mapping["Place", int], deadline: float) -> int:
+    """How many partitions have not yet committed up to their end."""
     from stream_ranker.kafka.topics import committed_at
 
-    deadline = time.monotonic() + seconds
     while True:
-        committed = session.ask(lambda: committed_at(session.clients, written))
-        waiting = len(written) - sum(c.offset > written[c.topic, c.partition] for c in committed)
+        committed = session.ask(lambda: committed_at(session.clients, ends))
+        waiting = len(ends) - sum(c.offset >= ends[c.topic, c.partition] for c in committed)
         if not waiting or time.monotonic() > deadline:
             return waiting
         time.sleep(0.2)
 
 
 def _check_not_refused(session: "Session", written: Mapping["Place", int], since: float) -> None:
-    """A worker of an earlier release takes the record for a stranger's, and moves on."""
+    """A worker moves on from a record that it refuses. An older one takes it for a stranger's."""
     from .dead_letters.topic import read_letters
 
     for letter in read_letters(session, since - 60):  # clocks differ
-        if written.get((letter.topic, letter.partition)) == letter.offset:
+        if written.get((letter.topic, letter.partition)) != letter.offset:
+            continue
+        worker = f"the worker of partition {letter.partition}"
+        if letter.reason == Reason.INVALID_FIELD:
             raise WorkerError(
-                f"the worker of partition {letter.partition} is too old to forget: "
-                "upgrade all workers, and run this again"
+                f"{worker} is too old to forget: upgrade all workers, and run this again"
             )
+        raise WorkerError(f"{worker} could not erase it: {printable(letter.cause)}")
 
 
 def _where_it_stays(config: Config) -> str:

@@ -128,6 +128,18 @@ def test_forgetting_waits_for_an_owner_follows_a_repartition_and_happens_once(st
     assert delivered()["acme"] > 0 and stack.read(stack.dead_letters) == []
 
 
+def test_forgetting_waits_for_earlier_updates_that_are_off_their_home(stack):
+    assert stack.start().stop() == 0
+    for partition in range(stack.partitions):
+        stack.produce(stack.relevance, [("q", {"items": ITEMS})], None, partition=partition)
+    assert "run this again" in invoke(stack, "forget", "--query", "other", "--wait", 0.01).stdout
+    stack.start(ready=False)
+    said = invoke(stack, "forget", "--query", "q", "--wait", 120).stdout
+    assert "Erased the query" in said and "store it again" not in said
+    settle(stack)
+    assert not gather(stack).state
+
+
 def test_replies_go_on_while_the_market_topic_takes_nothing(stack):
     with Network(prepare(stack)) as network:
         flags = ["--provider-fairness=meritocratic", f"--reply-topics={stack.replies}"]
