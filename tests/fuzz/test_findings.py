@@ -17,7 +17,9 @@ def floats(*values):
 
 def store_with(**changes):
     store = Store()
-    for (key, value), kind in zip(RECORDS, (records.StoredRelevance, records.Progress), strict=True):
+    for (key, value), kind in zip(
+        RECORDS, (records.StoredRelevance, records.Progress), strict=True
+    ):
         own = {name: changes[name] for name in changes if name in kind.__struct_fields__}
         changed = msgspec.structs.replace(records.decode(value, kind), **own)
         store.load(key, records.encode(changed, 0.0))
