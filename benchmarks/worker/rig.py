@@ -60,7 +60,8 @@ class Deployment(contextlib.ExitStack):
         self, bootstrap: str, partitions: int = PARTITIONS, release: Mapping[str, Any] | None = None
     ) -> None:
         super().__init__()
-        self._release = release or {"command": COMMAND, "env": {}}
+        # Left to itself, a worker writes the older format for its first minute.
+        self._release = release or {"command": COMMAND, "env": {"STREAM_RANKER_STATE_FORMAT": "3"}}
         self.partitions = partitions
         self.bootstrap, self.group = bootstrap, f"bench-{uuid.uuid4().hex[:8]}"
         self.processes: list[subprocess.Popen[bytes]] = []

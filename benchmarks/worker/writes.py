@@ -25,7 +25,6 @@ def state(bootstrap: str, release: Release, seconds: int) -> list[object]:
     with Deployment(bootstrap, release=release) as deployment:
         deployment.start_worker(*deployment.reply_flags)
         deployment.feed([workload.novel(n % QUERIES) for n in range(25 * QUERIES)], "impressions")
-        time.sleep(2)  # until it has seen that it may write its newest format
         before = deployment.written("state")
         records = [workload.novel(n % QUERIES) for n in range(seconds * RATE)]
         timings(deployment, records, PATIENT_MS, rate=RATE)
