@@ -26,7 +26,7 @@ from .state.records import Progress
 
 # The rule.
 OTHER_QUERIES = 0.5  # of what they owe an item: it may never be asked for under them again
-MOST_REMEMBERED = 8.0  # first ranks that other queries can owe an item, or have overpaid it
+MOST_REMEMBERED = 1.0  # first ranks of that; more would only swell this query's own debt
 MOST_BLOCKED = 2.0  # first ranks of debt that are kept where a cap or a page floor blocks the rest
 _SLACK = 0.0125  # how far a page's nDCG may fall below the point's before relevance pulls
 # The pull is at most a first rank, so that a larger debt is repaid even at the cost of one poor
