@@ -25,6 +25,7 @@ _MAX_RECORD = 64 << 20
 _ANY_PARTITION = -1
 # So many fences, with no epoch of so many commits between them, are a twin's doing.
 _TWIN_FENCES, _SETTLED_COMMITS = 3, 100
+_NEWCOMER_FENCES = 2  # more, if it is fenced before its first commit: the older twin should go
 # A broker can hold a throttled client up for its whole quota window, which is 11 s by default.
 _THROTTLED_TIMEOUT_MS, _THROTTLED_FOR_SECONDS = 30_000, 600.0
 
@@ -43,7 +44,7 @@ class Transactions:
         self._health = health
         self._name = name
         self._refused: KafkaError | None = None
-        self._fences = 0
+        self._fences = -_NEWCOMER_FENCES
         self._closed = False
         self._throttled_at = -math.inf
         self.connect(layout)
@@ -136,7 +137,7 @@ class Transactions:
             raise_if_permanent(self._refused, "produce")
             raise Aborted(self._refused)
         self._step(epoch.commit)
-        if epoch.commits >= _SETTLED_COMMITS:
+        if epoch.commits >= _SETTLED_COMMITS or self._fences == -_NEWCOMER_FENCES:
             self._fences = 0
 
     def settle(self) -> None:
