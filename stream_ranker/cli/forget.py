@@ -45,7 +45,7 @@ def forget(settings: Settings, query: str | None, provider: str | None, wait: fl
 
     from stream_ranker.kafka.errors import Denied
     from stream_ranker.kafka.partitioner import home
-    from stream_ranker.kafka.session import Outgoing, Session
+    from stream_ranker.kafka.session import NewRecord, Session
 
     config = settings.config()
     session, topic = Session(config), config.reroute_topic
@@ -56,7 +56,7 @@ def forget(settings: Settings, query: str | None, provider: str | None, wait: fl
     deadline = time.monotonic() + wait
     doubt = _await_earlier_input(session, deadline)
     sent_at = time.time()
-    written = session.send(Outgoing(*place, key, b"", erasure.headers) for place in places)
+    written = session.send(NewRecord(*place, key, b"", erasure.headers) for place in places)
 
     what = f"the {erasure.kind} {quoted(erasure.id)}"
     try:
@@ -100,7 +100,7 @@ def _await_earlier_input(session: "Session", deadline: float) -> str | None:
 
 def _await_workers(session: "Session", ends: Mapping["Place", int], deadline: float) -> int:
     """How many partitions have not yet committed up to their end."""
-    from stream_ranker.kafka.topics import committed_at
+    from stream_ranker.kafka.offsets import committed_at
 
     while True:
         committed = session.ask(lambda: committed_at(session.clients, ends))

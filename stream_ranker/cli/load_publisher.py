@@ -11,6 +11,7 @@ from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import creation, permissions, properties, topics
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import Unreachable, error_of, fatal
+from stream_ranker.kafka.layout import shared_count
 from stream_ranker.kafka.offsets import REQUEST_SECONDS
 from stream_ranker.settings import Config
 
@@ -106,7 +107,7 @@ class Publisher:
             return
         # Only now are the other topics looked at, so a loader needs no permission on them.
         others = topics.partition_counts(admin, [*self._config.inputs, self._config.state_topic])
-        count = topics.shared_count(self._config, others) or self._config.partitions
+        count = shared_count(self._config, others) or self._config.partitions
         creation.create(admin, self._config, [self._topic], count)
         if not topics.partition_counts(admin, [self._topic]):
             raise KafkaException(KafkaError(KafkaError.UNKNOWN_TOPIC_OR_PART))

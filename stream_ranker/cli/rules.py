@@ -16,8 +16,9 @@ from .settings import Settings, command, written_time
 from .table import print_table
 
 if TYPE_CHECKING:
-    from stream_ranker.kafka.control import Heartbeat, History, Version
+    from stream_ranker.kafka.control import History, Version
     from stream_ranker.kafka.control_topic import ControlTopic
+    from stream_ranker.kafka.heartbeats import Heartbeat
 
 _CONFIRM_SECONDS = 5.0
 _file = click.argument("file", type=click.Path(path_type=Path))
@@ -210,10 +211,13 @@ def _no_such_version(number: int, history: "History") -> WorkerError:
 
 def _workers(topic: "ControlTopic") -> tuple[dict[str, "Heartbeat"], str]:
     """The workers that report, and what to say if there are none."""
+    from stream_ranker.kafka.heartbeats import latest_heartbeats
+
     try:
-        return topic.workers(), "No worker reports: none runs, or none may use the market topic."
+        workers = latest_heartbeats(topic.session)
     except WorkerError as error:
         return {}, f"Cannot tell what the workers have: {error}"
+    return workers, "No worker reports: none runs, or none may use the market topic."
 
 
 def _confirm(topic: "ControlTopic", has_it: Callable[["Heartbeat"], bool]) -> None:

@@ -15,7 +15,7 @@ from stream_ranker.errors import SettingError, WorkerError
 from stream_ranker.settings import Config
 
 from . import properties, protocol_probe
-from .errors import Unreachable, error_of, raise_if_permanent
+from .errors import Unreachable, error_of, is_silence, raise_if_permanent
 from .refusals import Refusals
 from .tokens import TokenSource
 
@@ -76,8 +76,9 @@ class Clients:
             except KafkaException as exception:
                 error = error_of(exception)
                 raise_if_permanent(error, "finish")
-                silent = error.code() < 0  # the client's own codes: no broker spoke
-                why = Unreachable(self.unreachable(admin)) if silent else WorkerError(error.str())
+                why = WorkerError(error.str())
+                if is_silence(error):
+                    why = Unreachable(self.unreachable(admin))
                 if time.monotonic() > deadline:
                     raise why from None
                 time.sleep(0.2)

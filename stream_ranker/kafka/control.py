@@ -1,4 +1,4 @@
-"""The records of the control topic, and the heartbeat in which a worker says what it has read.
+"""The records of the control topic.
 
     rules/<number>/<token>   one version of the rules
     pause                    the kill switch
@@ -14,7 +14,6 @@ from typing import Annotated
 import msgspec
 
 PAUSE_KEY = b"pause"
-HEARTBEAT_PREFIX = b"worker/"  # on the market topic, since workers only read the control topic
 _VERSION_KEY = re.compile(rb"rules/([1-9][0-9]{0,8})/\w+")
 _Milliseconds = Annotated[int, msgspec.Meta(ge=0, le=10**14)]
 
@@ -32,13 +31,6 @@ class Pause(msgspec.Struct, frozen=True):
 
 
 _RESUMED = Pause(paused=False, time_ms=0)
-
-
-class Heartbeat(msgspec.Struct, frozen=True):
-    parts: list[int]
-    rules: int | None  # None where the worker cannot read the control topic
-    paused: bool
-    digest: str
 
 
 def version_key(number: int, token: str) -> bytes:

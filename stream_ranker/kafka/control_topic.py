@@ -1,29 +1,27 @@
-"""Reading and writing the control topic from a command, and asking which workers have read it."""
+"""Reading and writing the control topic from a command."""
 
 import time
 import uuid
-from contextlib import suppress
 
 import msgspec
 
 from stream_ranker.errors import WorkerError
 
 from . import creation, topics
-from .control import HEARTBEAT_PREFIX, PAUSE_KEY, Heartbeat, History, Pause, Version, version_key
-from .session import Outgoing, Session
+from .control import PAUSE_KEY, History, Pause, Version, version_key
+from .session import NewRecord, Session
 
-HEARD_SECONDS = 10  # a worker that has been silent for longer is not listed
 _ATTEMPTS = 20  # at a number, each lost only to another command's success
 
 
 class ControlTopic:
     def __init__(self, session: Session) -> None:
-        self._session = session
+        self.session = session
         self.name = session.config.control_topic
 
     def read(self) -> History:
         """Empty if there is no such topic."""
-        session, history = self._session, History()
+        session, history = self.session, History()
         session.require(read=[self.name])
         if session.partitions(self.name):
             for record in session.read(session.starts([(self.name, 0)])):
@@ -48,24 +46,8 @@ class ControlTopic:
         self._prepare()
         self._send(PAUSE_KEY, msgspec.json.encode(Pause(paused, _now_ms())))
 
-    def workers(self) -> dict[str, Heartbeat]:
-        """What each worker said last, by instance id. Raises Denied."""
-        session, topic = self._session, self._session.config.market_topic
-        session.require(read=[topic])
-        if not session.partitions(topic):
-            return {}
-        heard: dict[str, Heartbeat] = {}
-        for record in session.read(session.starts([(topic, 0)], time.time() - HEARD_SECONDS)):
-            key = record.key() or b""
-            if key.startswith(HEARTBEAT_PREFIX):
-                name = key.removeprefix(HEARTBEAT_PREFIX).decode(errors="replace")
-                heard.pop(name, None)
-                with suppress(ValueError, RecursionError):  # also a departure, which has no value
-                    heard[name] = msgspec.json.decode(record.value() or b"", type=Heartbeat)
-        return dict(sorted(heard.items()))
-
     def _prepare(self) -> None:
-        session, admin, config = self._session, self._session.admin, self._session.config
+        session, admin, config = self.session, self.session.admin, self.session.config
         if self.name in (*config.inputs, *config.outputs):
             raise WorkerError(f"the topic {self.name} is named by another setting: rename that one")
         session.require(write=[self.name])
@@ -79,7 +61,7 @@ class ControlTopic:
             )
 
     def _send(self, key: bytes, value: bytes) -> None:
-        self._session.send([Outgoing(self.name, 0, key, value)])
+        self.session.send([NewRecord(self.name, 0, key, value)])
 
 
 def _now_ms() -> int:

@@ -1,4 +1,4 @@
-"""Kafka errors that waiting will not cure, in words that say what to do."""
+"""What Kafka's errors mean, and what to do about those that waiting will not cure."""
 
 from confluent_kafka import KafkaError, KafkaException
 
@@ -42,6 +42,15 @@ class Unreachable(WorkerError):
 def error_of(exception: KafkaException) -> KafkaError:
     error: KafkaError = exception.args[0]
     return error
+
+
+def cause_of(trouble: Exception) -> str:
+    return error_of(trouble).str() if isinstance(trouble, KafkaException) else str(trouble)
+
+
+def is_silence(error: KafkaError) -> bool:
+    """Whether no broker spoke: the client's own codes are negative."""
+    return error.code() < 0
 
 
 def raise_if_permanent(error: KafkaError, doing: str) -> None:

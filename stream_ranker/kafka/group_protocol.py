@@ -5,7 +5,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 
 from stream_ranker.errors import WorkerError
 
-from .errors import error_of
+from .errors import error_of, is_silence
 from .offsets import REQUEST_SECONDS
 
 
@@ -19,11 +19,11 @@ def check_consumer_protocol(admin: AdminClient, group: str) -> None:
     try:
         admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)[resource].result()
     except KafkaException as exception:
-        code = error_of(exception).code()
-        if code in (KafkaError.INVALID_REQUEST, KafkaError.UNSUPPORTED_VERSION):
+        error = error_of(exception)
+        if error.code() in (KafkaError.INVALID_REQUEST, KafkaError.UNSUPPORTED_VERSION):
             raise WorkerError(
                 "cannot join the group: --group-protocol consumer needs Kafka 4.0 or later, and "
                 "these brokers do not offer it: use --group-protocol classic"
             ) from None
-        if code < 0:  # the client's own codes: no broker spoke
+        if is_silence(error):
             raise

@@ -6,14 +6,13 @@ from contextlib import closing
 from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
-from confluent_kafka.admin import OffsetSpec
 
 from stream_ranker.errors import WorkerError
 from stream_ranker.settings import Config
 
 from . import offsets, permissions, properties, topics
 from .clients import Clients
-from .errors import fatal, raise_if_permanent
+from .errors import error_of, fatal, raise_if_permanent
 from .offsets import Place
 
 T = TypeVar("T")
@@ -21,7 +20,7 @@ T = TypeVar("T")
 _PATIENCE_SECONDS = 30.0
 
 
-class Outgoing(NamedTuple):
+class NewRecord(NamedTuple):
     topic: str
     partition: int
     key: bytes | None
@@ -60,19 +59,7 @@ class Session:
         """Where reading begins. With a time, a partition that has nothing since is left out."""
         if since is None:
             return self.ask(lambda: offsets.starts(self.admin, places))
-        spec = OffsetSpec.for_timestamp(max(int(since * 1000), 0))
-        request = {TopicPartition(*place): spec for place in places}
-
-        def find() -> dict[Place, int]:
-            answers = self.admin.list_offsets(request, request_timeout=offsets.REQUEST_SECONDS)
-            found = {
-                (k.topic, k.partition): answer.result().offset for k, answer in answers.items()
-            }
-            if min(found.values()) < -1:  # a leader that did not answer
-                raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
-            return {place: offset for place, offset in found.items() if offset >= 0}
-
-        return self.ask(find)
+        return self.ask(lambda: offsets.starts_since(self.admin, places, since))
 
     def ends(self, places: Iterable[Place]) -> dict[Place, int]:
         """The readable end never falls inside a transaction, and never has to be waited for."""
@@ -105,7 +92,7 @@ class Session:
                     left.pop(place, None)
                 deadline = time.monotonic() + _PATIENCE_SECONDS
 
-    def send(self, records: Iterable[Outgoing]) -> dict[Place, int]:
+    def send(self, records: Iterable[NewRecord]) -> dict[Place, int]:
         """Returns, once Kafka has them all, the last offset written to each partition."""
         producer = self.clients.producer(properties.acknowledged(self.config, _PATIENCE_SECONDS))
         written: dict[Place, int] = {}
@@ -127,7 +114,7 @@ class Session:
                 except BufferError:
                     producer.poll(0.1)
                 except KafkaException as exception:
-                    failures.append(fatal(exception.args[0], f"write to the topic {topic}"))
+                    failures.append(fatal(error_of(exception), f"write to the topic {topic}"))
             if failures:
                 break
         producer.flush()  # each record has its timeout

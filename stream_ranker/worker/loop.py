@@ -13,7 +13,7 @@ from stream_ranker.engine import Engine, PlanCache, Policy, Steering
 from stream_ranker.kafka import properties
 from stream_ranker.kafka.admin import Admin
 from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.topics import Layout
+from stream_ranker.kafka.layout import Layout
 from stream_ranker.messages import Reader, Writer
 from stream_ranker.metrics import FairnessWatch, Metrics, Snapshot
 

@@ -10,10 +10,11 @@ from confluent_kafka import Consumer, KafkaException, Producer
 from stream_ranker import __version__, log
 from stream_ranker.engine import Limits, Policy, warm_up
 from stream_ranker.errors import WorkerError
-from stream_ranker.kafka import permissions, properties, topics
+from stream_ranker.kafka import permissions, properties
 from stream_ranker.kafka.admin import Admin
 from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.errors import Denied, error_of
+from stream_ranker.kafka.errors import Denied, error_of, is_silence
+from stream_ranker.kafka.layout import Layout, check_unchanged_count, prepare_topics
 from stream_ranker.messages import Reader, Schemas, Writer, connect, fields_of
 from stream_ranker.messages.policy import NO_RULES, Rulebook
 from stream_ranker.metrics import Metrics, serve
@@ -37,7 +38,7 @@ class Service:
         config: Config,
         policy: Policy,
         limits: Limits,
-        layout: topics.Layout | None = None,
+        layout: Layout | None = None,
         rules: Rulebook = NO_RULES,
     ) -> None:
         self.health = Health(config.stuck_seconds)
@@ -131,7 +132,7 @@ class Service:
         return Reader(limits, fields, config.strict_fields, schemas), writer
 
     def _run_loop(self, admin: Admin) -> None:
-        def read_layout() -> topics.Layout:
+        def read_layout() -> Layout:
             return self._layout or self._await_topics(admin)
 
         shared = self._shared
@@ -154,15 +155,15 @@ class Service:
             closing.start()
             closing.join(_CLOSE_SECONDS)
 
-    def _await_topics(self, admin: Admin) -> topics.Layout:
+    def _await_topics(self, admin: Admin) -> Layout:
         while not self.health.stopping:
             self.health.beat()
             try:
-                layout = topics.prepare(admin, self._config)
+                layout = prepare_topics(admin, self._config)
                 permissions.require_for_worker(admin, self._config)
-                topics.check_unchanged_count(self._clients, layout)
+                check_unchanged_count(self._clients, layout)
             except KafkaException as exception:
-                if error_of(exception).code() < 0:  # the client's own codes: no broker spoke
+                if is_silence(error_of(exception)):
                     note_unreachable(self.health, self._clients.unreachable(admin))
                     admin.note_silence()
                 else:

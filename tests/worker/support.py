@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from types import SimpleNamespace
 
 from stream_ranker.engine import Engine, Limits
-from stream_ranker.kafka.topics import Layout
+from stream_ranker.kafka.layout import Layout
 from stream_ranker.messages import Reader, Writer
 from stream_ranker.settings import Config
 from stream_ranker.worker.commit.draft import Draft

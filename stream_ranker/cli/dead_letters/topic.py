@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from stream_ranker.kafka.headers import headers_of
 from stream_ranker.kafka.offsets import Place
 from stream_ranker.kafka.reply_headers import REPLY_PARTITION, REPLY_TOPIC
-from stream_ranker.kafka.session import Outgoing, Session
+from stream_ranker.kafka.session import NewRecord, Session
 from stream_ranker.messages.errors import InvalidMessage
 
 _OURS = ["reason", "cause", "topic", "partition", "offset"]  # a worker puts them last
@@ -92,7 +92,7 @@ class Resending:
         }
         counts = {} if dry_run else {topic: len(session.places(topic)) for topic in self._topics}
 
-        def records() -> Iterator[Outgoing]:
+        def records() -> Iterator[NewRecord]:
             for letter in read_letters(session, since, until, reasons, ends):
                 if why := self._why_not(letter, replaced):
                     self.skipped[why] += 1
@@ -115,10 +115,10 @@ class Resending:
         return None
 
 
-def _as_sent(letter: Letter, partitions: int) -> Outgoing:
+def _as_sent(letter: Letter, partitions: int) -> NewRecord:
     """It asks for no reply, since its caller has gone."""
     headers = [header for header in letter.headers if header[0] not in _NOT_RESENT]
     headers.append((_RESENT, letter.name))
     record = letter.record
     partition = letter.partition % partitions
-    return Outgoing(letter.topic, partition, record.key(), record.value(), headers)
+    return NewRecord(letter.topic, partition, record.key(), record.value(), headers)

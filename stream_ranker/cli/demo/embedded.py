@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from confluent_kafka import Producer
 
-from stream_ranker.kafka.topics import Layout
+from stream_ranker.kafka.layout import Layout
 from stream_ranker.messages import Limits
 from stream_ranker.messages.policy import Policy, Rulebook
 from stream_ranker.settings import Config

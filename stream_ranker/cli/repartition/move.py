@@ -14,6 +14,7 @@ from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.erasures import Erasure, erasure_of
 from stream_ranker.kafka.errors import error_of, fatal
 from stream_ranker.kafka.headers import headers_of
+from stream_ranker.kafka.layout import Layout, prepare_topics
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.kafka.session import Session
 from stream_ranker.settings import Config
@@ -43,7 +44,7 @@ def repartition(config: Config, count: int | None, wait: int = 0) -> Iterator[tu
     _await_stopped(session, wait)
     if count:
         session.ask(lambda: _grow(admin, shared, count))
-    layout = session.ask(lambda: topics.prepare(admin, config))
+    layout = session.ask(lambda: prepare_topics(admin, config))
     erasures = _waiting_erasures(session, layout.partitions)
 
     output = Transactions(clients, layout, Health(config.stuck_seconds), "repartition")
@@ -97,7 +98,7 @@ def _waiting_erasures(session: Session, partitions: int) -> dict[int, set[Erasur
     """What `forget` asked of each partition and no worker has done yet."""
     topic = session.config.reroute_topic
     starts = session.starts([(topic, number) for number in range(partitions)])
-    for entry in session.ask(lambda: topics.committed_at(session.clients, starts)):
+    for entry in session.ask(lambda: offsets.committed_at(session.clients, starts)):
         starts[topic, entry.partition] = max(entry.offset, starts[topic, entry.partition])
     waiting: dict[int, set[Erasure]] = {number: set() for number in range(partitions)}
     for record in session.read(starts):
@@ -109,7 +110,7 @@ def _waiting_erasures(session: Session, partitions: int) -> dict[int, set[Erasur
     return waiting
 
 
-def _read_strays(reader: StateReader, number: int, end: int, layout: topics.Layout) -> Strays:
+def _read_strays(reader: StateReader, number: int, end: int, layout: Layout) -> Strays:
     """Provider ledgers stay where they are: they belong to no query, and are read as a sum."""
     strays: Strays = {}
     store = Store()
@@ -145,9 +146,9 @@ def _move(
         output.commit([], None)
 
 
-def _restamp(clients: Clients, admin: AdminClient, layout: topics.Layout) -> None:
+def _restamp(clients: Clients, admin: AdminClient, layout: Layout) -> None:
     config = clients.config
-    committed = topics.committed_offsets(clients, layout.partitions)
+    committed = offsets.committed_offsets(clients, layout.partitions)
     positions = {(entry.topic, entry.partition): entry.offset for entry in committed}
     if positions:
         # A new partition now has state, and state without offsets would look like a loss of them.

@@ -71,6 +71,7 @@ def traffic(
     from stream_ranker.client.settings import reply_topic_from
     from stream_ranker.kafka import creation, permissions, topics
     from stream_ranker.kafka.clients import Clients
+    from stream_ranker.kafka.layout import prepare_topics
 
     from .flow import Traffic
     from .shop import Shop
@@ -82,7 +83,7 @@ def traffic(
     written = (config.relevance_topic, config.impressions_topic)
     clients.patiently(admin, lambda: permissions.require(admin, write=written))
     if len(clients.patiently(admin, lambda: topics.partition_counts(admin, written))) < 2:
-        clients.patiently(admin, lambda: topics.prepare(admin, config))
+        clients.patiently(admin, lambda: prepare_topics(admin, config))
     wanted = {replies} if replies else set()
     if visitors:
         wanted.add(config.feedback_topic)

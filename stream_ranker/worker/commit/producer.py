@@ -12,7 +12,7 @@ from stream_ranker.kafka import properties
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of, fatal, is_fenced, raise_if_permanent
 from stream_ranker.kafka.headers import Headers
-from stream_ranker.kafka.topics import Layout
+from stream_ranker.kafka.layout import Layout
 from stream_ranker.worker.observe.health import Health, Stopped
 
 from .epoch import LEAST_BACKOFF_MS, Aborted, Epoch

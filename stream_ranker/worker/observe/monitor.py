@@ -13,6 +13,7 @@ from stream_ranker.kafka.admin import Admin
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of
 from stream_ranker.kafka.group_protocol import check_consumer_protocol
+from stream_ranker.kafka.layout import REPARTITION, Layout
 from stream_ranker.worker.state.assignment import Assignment
 from stream_ranker.worker.state.peers import Peers
 
@@ -32,7 +33,7 @@ class Monitor(threading.Thread):
         self,
         clients: Clients,
         admin: Admin,
-        layout: topics.Layout,
+        layout: Layout,
         assignment: Assignment,
         health: Health,
         peers: Peers,
@@ -150,7 +151,7 @@ class Monitor(threading.Thread):
             if (count := counts.get(topic)) not in (None, self._layout.partitions):
                 raise WorkerError(
                     f"the partition count of {topic} changed from {self._layout.partitions} to "
-                    f"{count}: give the inputs, reroute and state one count, {topics.REPARTITION}"
+                    f"{count}: give the inputs, reroute and state one count, {REPARTITION}"
                 )
 
     def _measure_lag(self, offline: set[offsets.Place]) -> None:

@@ -21,10 +21,10 @@ from stream_ranker import log
 from stream_ranker.engine import Engine, InvalidMessage, Steering
 from stream_ranker.kafka import properties
 from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.control import HEARTBEAT_PREFIX, Heartbeat
 from stream_ranker.kafka.errors import raise_if_permanent
 from stream_ranker.kafka.feed import Feed
 from stream_ranker.kafka.headers import headers_of
+from stream_ranker.kafka.heartbeats import HEARTBEAT_PREFIX, Heartbeat
 from stream_ranker.metrics.market import RESULTS, MarketMetrics, MarketStatus
 
 from .control import ControlFeed

@@ -13,8 +13,8 @@ from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import offsets
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of, raise_if_permanent
+from stream_ranker.kafka.layout import REPARTITION
 from stream_ranker.kafka.partitioner import home
-from stream_ranker.kafka.topics import REPARTITION
 from stream_ranker.messages import Reader
 from stream_ranker.metrics import Metrics
 from stream_ranker.worker.input.envelope import Kind
