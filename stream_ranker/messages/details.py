@@ -18,6 +18,9 @@ class Details(msgspec.Struct, omit_defaults=True, gc=False):
     the item that was shown there, before this page was booked. `moved_by` is "" for an item in
     its sorted place, or else "pin", "cap", "minimum_share", "provider" or "fairness". A holdout
     has no `shares`, `owed` or `provider_owed`.
+
+    Under a cap, `pinned_providers` has the provider of each pin on the page, since pins count
+    against it.
     """
 
     ids: list[str]
@@ -39,3 +42,4 @@ class Details(msgspec.Struct, omit_defaults=True, gc=False):
     profile: str | None = None
     paused: bool = False
     time_ms: int | None = None  # of the impression; the engine has no clock, so its caller sets it
+    pinned_providers: list[str] | None = None
