@@ -1,7 +1,7 @@
-"""The worker's one admin client, which is replaced when it stays silent.
+"""A worker's or a gateway's admin client, which is replaced when it stays silent.
 
 After connections have broken again and again, librdkafka's can stop reconnecting, with no error.
-The worker would then wait for a cluster that is up.
+The process would then wait for a cluster that is up.
 """
 
 import time

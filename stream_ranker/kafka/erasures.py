@@ -7,11 +7,14 @@ committed with its effect, so a restart never erases what has come back since.
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+Kind = Literal["query", "provider"]
+
 HEADER = "stream-ranker-forget"
+_KINDS: dict[bytes, Kind] = {b"query": "query", b"provider": "provider"}
 
 
 class Erasure(NamedTuple):
-    kind: Literal["query", "provider"]
+    kind: Kind
     id: str
 
     @property
@@ -27,6 +30,5 @@ def erasure_of(key: bytes | None, headers: Sequence[tuple[str, Any]]) -> Erasure
         name = key.decode()
     except UnicodeDecodeError:
         return None
-    if headers[-1][1] == b"query":
-        return Erasure("query", name)
-    return Erasure("provider", name) if headers[-1][1] == b"provider" else None
+    kind = _KINDS.get(headers[-1][1])
+    return Erasure(kind, name) if kind else None

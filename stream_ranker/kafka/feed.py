@@ -22,7 +22,7 @@ from stream_ranker.errors import WorkerError
 
 from . import creation, permissions, properties, topics
 from .clients import Clients
-from .errors import Denied, error_of, raise_if_permanent
+from .errors import Denied, cause_of, error_of, raise_if_permanent
 from .offsets import REQUEST_SECONDS
 
 _POLL_SECONDS = 0.05
@@ -98,10 +98,8 @@ class Feed(ABC):
             except (KafkaException, WorkerError) as trouble:
                 # Not off: a process that starts must wait, or it could pass over a pause.
                 if log.due("feed", self.feature):
-                    cause = (
-                        error_of(trouble).str() if isinstance(trouble, KafkaException) else trouble
-                    )
-                    log.warning("a topic will be read again", topic=self._topic, cause=str(cause))
+                    cause = cause_of(trouble)
+                    log.warning("a topic will be read again", topic=self._topic, cause=cause)
             except Exception:
                 if log.due("feed failed", self.feature):
                     log.error(f"reading {self._topic} failed: please report it", trace=True)
@@ -109,8 +107,7 @@ class Feed(ABC):
             self._retry_seconds = min(2 * self._retry_seconds, _OFF_SECONDS)
 
     def _turn_off(self, cause: str) -> None:
-        if not self.off or log.due("feature off", self.feature, every=3600):
-            log.due("feature off", self.feature, every=0)
+        if log.due("feature off", self.feature, every=3600 if self.off else 0):
             needs = " and ".join(need.title() for need in self.needs)
             log.warning(
                 f"the feature '{self.feature}' is off, so {self.without}",
@@ -143,9 +140,7 @@ class Feed(ABC):
         except WorkerError as error:
             raise _Missing(str(error)) from None
         except KafkaException as exception:
-            raise _Missing(
-                f"cannot create the topic {topic}: {error_of(exception).str()}"
-            ) from None
+            raise _Missing(f"cannot create the topic {topic}: {cause_of(exception)}") from None
 
     def _follow(self, admin: AdminClient, topic_id: str | None) -> None:
         with closing(self._clients.reader(properties.FEED)) as consumer:
@@ -167,7 +162,7 @@ class Feed(ABC):
                 error = record.error()
                 if error is None:
                     if record.offset() < position:
-                        raise _again("its offsets have gone back")
+                        raise WorkerError("its offsets have gone back")
                     self._take(record)
                     position = record.offset() + 1
                 elif error.code() == KafkaError._PARTITION_EOF:
@@ -213,11 +208,11 @@ class _Watch:
             return confirmed
         description, end = self._answer(self._description), self._answer(self._end)
         if description and str(description.topic_id) != self._topic_id:
-            raise _again("it was deleted and made again")
+            raise WorkerError("it was deleted and made again")
         if end and 0 <= end.offset <= position:
             confirmed = self._moved_at = self._asked_at
         elif end and end.offset > position and now - self._moved_at > _STUCK_SECONDS:
-            raise _again("its records do not arrive")
+            raise WorkerError("its records do not arrive")
         self._ask(now)
         return confirmed
 
@@ -240,7 +235,3 @@ class _Watch:
             if error_of(exception).code() in _GONE:
                 raise
             return None
-
-
-def _again(why: str) -> KafkaException:
-    return KafkaException(KafkaError(KafkaError._STATE, why))

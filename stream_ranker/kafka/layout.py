@@ -74,9 +74,8 @@ def check_unchanged_count(clients: Clients, layout: Layout) -> None:
 def _check_configs(admin: AdminClient, config: Config) -> dict[str, int]:
     resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in config.outputs]
     max_bytes = {}
-    for resource, answer in admin.describe_configs(
-        resources, request_timeout=REQUEST_SECONDS
-    ).items():
+    answers = admin.describe_configs(resources, request_timeout=REQUEST_SECONDS)
+    for resource, answer in answers.items():
         topic = resource.name
         try:
             entries = answer.result()

@@ -1,6 +1,8 @@
 """Checking topic ACLs up front: the first dead letter may come weeks after the start."""
 
 from collections.abc import Collection
+from concurrent.futures import Future
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AclOperation, AdminClient
@@ -26,17 +28,8 @@ def require(admin: AdminClient, **needs: Collection[str]) -> None:
     )
     missing = []
     for topic in topics:
-        try:
-            allowed = answers[topic].result().authorized_operations or ()
-        except KafkaException as exception:
-            if (code := error_of(exception).code()) == KafkaError.UNKNOWN_TOPIC_OR_PART:
-                continue
-            if code != KafkaError.TOPIC_AUTHORIZATION_FAILED:
-                raise
-            allowed = ()
-        else:
-            if AclOperation.DESCRIBE not in allowed:  # it was just described: this is no list
-                continue
+        if (allowed := _allowed(answers[topic])) is None:
+            continue
         missing += [
             f"{need.title().replace('_', '')} on the topic {topic}"
             for need, listed in needs.items()
@@ -49,3 +42,18 @@ def require(admin: AdminClient, **needs: Collection[str]) -> None:
 def require_for_worker(admin: AdminClient, config: Config) -> None:
     read = (*config.inputs, config.state_topic)
     require(admin, read=read, write=config.outputs, describe_configs=config.outputs)
+
+
+def _allowed(description: Future[Any]) -> Collection[AclOperation] | None:
+    """None if the topic does not exist, or the broker does not say."""
+    try:
+        allowed = description.result().authorized_operations or ()
+    except KafkaException as exception:
+        code = error_of(exception).code()
+        if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            return ()
+        if code == KafkaError.UNKNOWN_TOPIC_OR_PART:
+            return None
+        raise
+    # It was just described, so a list without Describe is no true list.
+    return allowed if AclOperation.DESCRIBE in allowed else None

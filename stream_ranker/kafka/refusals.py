@@ -28,7 +28,7 @@ _BAD_CLIENT = re.compile(r"alert (bad certificate|certificate \w+|unknown ca|uns
 
 
 class _Run(NamedTuple):
-    """An unbroken run of them, from one broker or from the identity provider."""
+    """An unbroken run of refusals, from one broker or from the identity provider."""
 
     since: float
     last: float

@@ -1,4 +1,4 @@
-"""What Prometheus sees. Not a public interface; the metric names in docs/monitoring.md are."""
+"""What Prometheus sees. Not a public interface; the metric names in docs/metrics.md are."""
 
 from .fairness import FairnessWatch
 from .instruments import Metrics, Snapshot, Tally

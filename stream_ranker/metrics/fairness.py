@@ -19,7 +19,7 @@ HALF_LIFE_SECONDS = 30.0  # of the count that makes a query busy
 
 
 @dataclass(slots=True)
-class _Candidate:
+class _Nominee:
     load: float
     debt: float
     served_at: float
@@ -34,7 +34,7 @@ class FairnessWatch:
         self._standing = standing
         self._served: dict[str, int] = {}
         self._debt: dict[str, float] = {}
-        self._candidates: dict[str, _Candidate] = {}
+        self._nominees: dict[str, _Nominee] = {}
         self._sample: list[str] = []
         self._swept_at = self._observed_at = 0.0
         self._gain = GainWatch()
@@ -47,7 +47,7 @@ class FairnessWatch:
         self._debt.update(activity.debt)
 
     def forget(self, query_id: str) -> None:
-        for table in (self._served, self._debt, self._candidates):
+        for table in (self._served, self._debt, self._nominees):
             table.pop(query_id, None)
         self.refresh()
 
@@ -66,15 +66,15 @@ class FairnessWatch:
 
     def refresh(self) -> None:
         """Read the named queries again, dropping those deleted or owned elsewhere by now."""
-        found = {query_id: self._standing(query_id) for query_id in self._candidates}
+        found = {query_id: self._standing(query_id) for query_id in self._nominees}
         self.watched = {query_id: standing for query_id, standing in found.items() if standing}
         if self.watched:  # a classic rebalance takes everything for a moment, and gives most back
-            self._candidates = {query_id: self._candidates[query_id] for query_id in self.watched}
+            self._nominees = {query_id: self._nominees[query_id] for query_id in self.watched}
 
     def _choose_sample(self) -> list[str]:
         """The named are always in it: on a long tail, chance would seldom draw the deepest debt."""
         served = self._served
-        named = [query_id for query_id in self._candidates if query_id in served]
+        named = [query_id for query_id in self._nominees if query_id in served]
         drawn = self._random.sample(list(served), min(SAMPLED, len(served)))
         return list(dict.fromkeys(named + drawn))[:SAMPLED]
 
@@ -85,17 +85,17 @@ class FairnessWatch:
                 self._gain.see(query_id, standing)
 
     def _nominate(self, now: float) -> None:
-        served, debt, pool = self._served, self._debt, self._candidates
+        served, debt, pool = self._served, self._debt, self._nominees
         decay = 0.5 ** ((now - self._swept_at) / HALF_LIFE_SECONDS)
-        for candidate in pool.values():
-            candidate.load *= decay
+        for nominee in pool.values():
+            nominee.load *= decay
         busiest = heapq.nlargest(NAMED, served, served.__getitem__)
         worst = heapq.nlargest(NAMED, debt, debt.__getitem__)
         for query_id in {*busiest, *worst, *(query_id for query_id in pool if query_id in served)}:
             load = pool[query_id].load if query_id in pool else 0.0
-            pool[query_id] = _Candidate(load + served[query_id], debt[query_id], now)
+            pool[query_id] = _Nominee(load + served[query_id], debt[query_id], now)
 
         recent = sorted(q for q in pool if now - pool[q].served_at < IDLE_SECONDS)
         busiest = heapq.nlargest(NAMED, recent, lambda query_id: pool[query_id].load)
         worst = heapq.nlargest(NAMED, recent, lambda query_id: pool[query_id].debt)
-        self._candidates = {query_id: pool[query_id] for query_id in busiest + worst}
+        self._nominees = {query_id: pool[query_id] for query_id in busiest + worst}

@@ -39,9 +39,9 @@ def client_properties(url: str, given: Mapping[str, object]) -> dict[str, Any]:
             found[name] = float(found[name])
         except ValueError:
             raise ValueError(f"{name} must be a number") from None
-    for name in (name for name in found if name.endswith(".location")):
-        if isinstance(found[name], str) and not Path(found[name]).exists():
-            raise ValueError(f"{name}: there is no file {found[name]}")
+    for name, value in found.items():
+        if name.endswith(".location") and isinstance(value, str) and not Path(value).exists():
+            raise ValueError(f"{name}: there is no file {value}")
     # Java's clients need this beside the user and password. This client refuses it.
     if found.get("basic.auth.credentials.source") in ("USER_INFO", "URL"):
         del found["basic.auth.credentials.source"]

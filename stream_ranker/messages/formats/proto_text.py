@@ -137,7 +137,10 @@ class _Parser:
         return token
 
     def _accept(self, token: str) -> bool:
-        return self._peek() == token and bool(self._next())
+        if self._peek() != token:
+            return False
+        self._tokens.pop()
+        return True
 
     def _expect(self, token: str) -> None:
         if not self._accept(token):

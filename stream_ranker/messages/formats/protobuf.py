@@ -4,7 +4,7 @@ import base64
 import importlib
 from collections.abc import Callable, Mapping
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from google.protobuf import descriptor_pb2, json_format, message_factory
 from google.protobuf.descriptor import FieldDescriptor
@@ -30,6 +30,13 @@ _NOT_NUMBERS = (
 )
 
 
+class _Message(NamedTuple):
+    kind: Any  # its generated class
+    convert: Convert
+    empty: dict[str, Any]  # each list and map, as it is when nothing was sent
+    blank: dict[str, Any]  # what a record of no bytes holds: a key's only field may be a zero
+
+
 class ProtobufSchema:
     """`references` are the texts of the files that it imports, by name.
 
@@ -47,33 +54,35 @@ class ProtobufSchema:
         while not file.message_type and file.public_dependency:  # it only passes on another file
             file = self._added[file.dependency[file.public_dependency[0]]]
         # By the indexes in front of a record, which say which of the file's messages it holds.
-        self._messages: dict[bytes, tuple[Any, Convert, dict[str, Any], dict[str, Any]]] = {}
+        self._messages: dict[bytes, _Message] = {}
         for indexes, name in _message_names(file.message_type, file.package):
             descriptor = self._pool.FindMessageTypeByName(name)
             fields = descriptor.fields
-            of_key = {f.name: 0 for f in fields if len(fields) == 1 and _hides_zero(f)}
+            blank = {f.name: 0 for f in fields if len(fields) == 1 and _hides_zero(f)}
             empty: Any = {f.name: {} if _is_map(f) else [] for f in fields if _is_repeated(f)}
-            found = (message_factory.GetMessageClass(descriptor), self._fields(descriptor))
-            for head in _heads(indexes):
-                self._messages[head] = (*found, of_key, empty)
+            kind = message_factory.GetMessageClass(descriptor)
+            message = _Message(kind, self._fields(descriptor), empty, blank)
+            self._messages |= dict.fromkeys(_heads(indexes), message)
 
     def read(self, data: bytes, empties: bool) -> Any:
         head = b"\0" if data[:1] == b"\0" else next(filter(data.startswith, self._messages), b"")
         if head not in self._messages:
             raise Undecodable("its message indexes name no message of the schema")
-        kind, convert, of_key, empty = self._messages[head]
+        kind, convert, empty, blank = self._messages[head]
         try:
             values = convert(kind.FromString(data[len(head) :]))
         except Exception as error:  # the library raises many kinds
             raise Undecodable(str(error)) from None
-        return empty | values if empties else values or dict(of_key)
+        if empties:
+            return empty | values
+        return values or dict(blank)
 
     def writer(self, tag: Tag, message: published.Name) -> published.Write:
         """Writes the message that has our name for it, or else the file's first."""
         name = published.MESSAGES[message]
-        named = (head for head, found in self._messages.items() if found[0].DESCRIPTOR.name == name)
+        named = (head for head, it in self._messages.items() if it.kind.DESCRIPTOR.name == name)
         head = next(named, b"\0")
-        start, kind = tag + head, self._messages[head][0]
+        start, kind = tag + head, self._messages[head].kind
         return lambda values: start + kind(**values).SerializeToString()
 
     def _add(self, name: str) -> Any:
@@ -113,11 +122,10 @@ class ProtobufSchema:
                 return [{merit: 0} | item for item in items]
             return items
 
-        if _is_map(field):
-            return lambda found: dict(
-                zip(map(str, found), convert_list(found.values()), strict=True)
-            )
-        return convert_list
+        def convert_map(entries: Any) -> Any:
+            return dict(zip(map(str, entries), convert_list(entries.values()), strict=True))
+
+        return convert_map if _is_map(field) else convert_list
 
     def _single(self, field: Any) -> Convert | None:
         if field.enum_type:

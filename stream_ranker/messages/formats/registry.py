@@ -33,7 +33,7 @@ from .schemas import Read
 
 T = TypeVar("T")
 _Compiled = AvroSchema | protobuf.ProtobufSchema
-_Get = Callable[[str | None], Any]  # asks for a schema or a version of one, in the given form
+_Get = Callable[[str | None], Any]  # asks for a schema or a version of one, in the given `fmt`
 
 _NO_SUBJECT, _NO_VERSION, _NO_SCHEMA = 40401, 40402, 40403
 _NO_PATH = 404  # by its status alone, since each registry words it in its own way
@@ -65,10 +65,10 @@ class Registry:
         """Raises UnknownSchema, or Undecodable for a schema that cannot be used."""
         schema_id = framing.schema_id(tag)
 
-        def get(form: str | None) -> Any:
+        def get(fmt: str | None) -> Any:
             if isinstance(schema_id, UUID):
-                return self._client.get_schema_by_guid(str(schema_id), form)
-            return self._client.get_schema(schema_id, fmt=form)
+                return self._client.get_schema_by_guid(str(schema_id), fmt)
+            return self._client.get_schema(schema_id, fmt=fmt)
 
         if isinstance(schema_id, UUID):  # a registry from before GUIDs does not know the path
             schema = self._fetch(get, _NO_SCHEMA, _NO_PATH)
@@ -163,8 +163,8 @@ class Registry:
                     return self._compile(getattr(compiled, "schema", compiled), "serialized")
             raise
 
-    def _compile(self, schema: Schema, form: str | None) -> _Compiled:
-        text, references = str(schema.schema_str), self._references(schema, form, {})
+    def _compile(self, schema: Schema, fmt: str | None) -> _Compiled:
+        text, references = str(schema.schema_str), self._references(schema, fmt, {})
         try:
             if schema.schema_type == "PROTOBUF":
                 return protobuf.ProtobufSchema(text, references, self._item)
@@ -173,39 +173,34 @@ class Registry:
             cause = f"its schema cannot be used: {type(error).__name__}: {error}"
             raise Undecodable(cause) from None
 
-    def _references(
-        self, schema: Schema, form: str | None, texts: dict[str, str]
-    ) -> dict[str, str]:
+    def _references(self, schema: Schema, fmt: str | None, texts: dict[str, str]) -> dict[str, str]:
         """The texts of all that the schema refers to, each after those that it needs."""
         for reference in schema.references or ():
             name, subject, version = str(reference.name), reference.subject, reference.version
             if name not in texts:
-                get = partial(self._client.get_version, str(subject), version or -1, True, form)
+                get = partial(self._client.get_version, str(subject), version or -1, True, fmt)
                 found = self._ask(get, _NO_SUBJECT, _NO_VERSION)
                 if found is None:
                     raise UnknownSchema(
                         f"it refers to {subject} version {version}, which is missing"
                     )
                 texts[name] = ""  # ends a circle of references
-                self._references(found.schema, form, texts)
+                self._references(found.schema, fmt, texts)
                 del texts[name]
                 texts[name] = str(found.schema.schema_str)
         return texts
 
     def _ask(self, request: Callable[[], T], *missing: int) -> T | None:
         """None for the `missing` error codes. A proxy's bare 404 has none of the registry's."""
-        self._client.clear_caches()  # they keep nonsense too, and ignore the form that is asked for
+        self._client.clear_caches()  # they keep nonsense too, and ignore `fmt`
         try:
             return request()
         except SchemaRegistryError as error:
             status = error.http_status_code
             if error.error_code in missing or status in missing:
                 return None
-            kind = (
-                RegistryRefusal
-                if status < 500 and status not in (408, 429)
-                else RegistryUnavailable
-            )
+            is_refusal = status < 500 and status not in (408, 429)
+            kind = RegistryRefusal if is_refusal else RegistryUnavailable
             why = f"answers {status} ({str(error.error_message)[:200]!r})"
             why += f": {_ADVICE[status]}" if status in _ADVICE else ""
         except Exception as error:  # of the network, TLS, a token's issuer, or an answer's form
@@ -236,6 +231,6 @@ def _contains(read: Any, written: Any) -> bool:
         return all(_contains(read.get(name), value) for name, value in written.items())
     if isinstance(written, list):
         return len(read) == len(written) and all(map(_contains, read, written))
-    return bool(
-        written in (scalar(read), choice(read, STATUSES)) or (written is None and read in ([], {}))
-    )
+    if written is None and read in ([], {}):
+        return True
+    return written in (scalar(read), choice(read, STATUSES))
