@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from operator import methodcaller
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
@@ -17,9 +16,11 @@ from confluent_kafka import KafkaError, KafkaException
 from stream_ranker import log
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.errors import error_of
+from stream_ranker.kafka.errors import error_of, fatal
+from stream_ranker.kafka.headers import headers_of
 from stream_ranker.kafka.reply_headers import CORRELATION_ID
 from stream_ranker.messages import Format
+from stream_ranker.messages.errors import InvalidMessage
 from stream_ranker.messages.feedback import Feedback
 from stream_ranker.settings import Config
 
@@ -27,10 +28,9 @@ from .link import Link
 from .wire import Codec, RegistryCodec, Reply
 
 SILENT_SECONDS = 15.0
-_RETRY_SECONDS, _POLL_SECONDS, _CLOSE_SECONDS = 0.5, 0.1, 5.0
-# Where a name is not UTF-8, only a call made from C is sure to raise.
-_read_headers = methodcaller("headers")
-
+_RETRY_SECONDS, _DELIVERY_SECONDS, _CLOSE_SECONDS = 0.5, 0.025, 5.0
+_NO_PAGES = "searches fall back to their own order"
+_NO_FEEDBACK = "feedback is not recorded"
 
 _CLOSED = Reply("unavailable", cause="the client is closed")
 ACKNOWLEDGED = Reply("ranked")  # stands for Kafka's word that it has all of a call's feedback
@@ -62,7 +62,7 @@ class Connection:
     def __init__(self, config: Config, reply_topic: str | None, form: Format = "json") -> None:
         """Raises SettingError, and connects to nothing before `start`."""
         self.ready = threading.Event()
-        self._clients, self._reply_topic = Clients(config), reply_topic
+        self.clients, self._reply_topic = Clients(config), reply_topic
         url = config.schema_registry_url
         self.codec = RegistryCodec(url, config, form) if url else Codec()
         self._impressions, self._feedback = config.impressions_topic, config.feedback_topic
@@ -73,9 +73,10 @@ class Connection:
         self._trouble = "still connecting to Kafka"
         self._silent_since: float | None = None
         self._closed = threading.Event()
+        work = {"replies": self._listen, "deliveries": self._poll_producer}
         self._threads = [
-            threading.Thread(target=work, name=f"stream-ranker {name}", daemon=True)
-            for name, work in (("replies", self._listen), ("deliveries", self._serve_deliveries))
+            threading.Thread(target=target, name=f"stream-ranker {name}", daemon=True)
+            for name, target in work.items()
         ]
 
     def start(self) -> None:
@@ -175,10 +176,10 @@ class Connection:
         self, call_id: bytes, topic: str, error: KafkaError | None, _: object = None
     ) -> None:
         if error is not None:
-            cause = f"cannot write to {topic}: {error.str()}"
+            cause = str(fatal(error, f"write to {topic}"))
             too_large = error.code() == KafkaError.MSG_SIZE_TOO_LARGE
             self._resolve(call_id, Reply("invalid" if too_large else "unavailable", cause=cause))
-            self._warn(cause)
+            _warn(_NO_FEEDBACK if topic == self._feedback else _NO_PAGES, topic, cause)
             return
         call = self._awaited.get(call_id)
         if call and call.feedback:
@@ -193,9 +194,9 @@ class Connection:
             call.reply = reply
             call.wake()
 
-    def _serve_deliveries(self) -> None:
-        """Not on the listener's thread: each report waits for the GIL, and would delay replies."""
-        while not self._closed.wait(_POLL_SECONDS / 4):
+    def _poll_producer(self) -> None:
+        """Delivery reports have their own thread: waiting for the GIL would delay replies."""
+        while not self._closed.wait(_DELIVERY_SECONDS):
             if link := self._link:
                 with suppress(KafkaException, WorkerError):
                     link.producer.poll(0)
@@ -206,14 +207,14 @@ class Connection:
             link = None
             try:
                 self.codec.prepare()
-                link = Link(self._clients, self._reply_topic)
+                link = Link(self.clients, self._reply_topic)
                 link.open(offsets)
                 self._link, offsets = link, link.offsets
                 self._serve(link)
             except Exception as error:  # whatever it is, or every later request would fall back
                 self._link, self._trouble = None, log.redacted(str(error))
                 self.ready.clear()
-                self._warn(self._trouble)
+                _warn(_NO_PAGES, self._reply_topic, self._trouble)
                 self._closed.wait(_RETRY_SECONDS)
             self._link = None
             if link:
@@ -236,8 +237,8 @@ class Connection:
 
     def _deliver(self, record: Any) -> None:
         try:
-            headers = _read_headers(record) or ()
-        except (UnicodeDecodeError, SystemError):
+            headers = headers_of(record)
+        except InvalidMessage:
             return
         call_id = dict(headers).get(CORRELATION_ID)
         if call_id not in self._awaited:  # another process's, a duplicate, or too late
@@ -248,13 +249,14 @@ class Connection:
             reply = Reply("unavailable", cause=log.redacted(f"the reply is unreadable: {error}"))
         self._resolve(call_id, reply, headers)
 
-    def _warn(self, cause: str) -> None:
-        if log.due("client", self._reply_topic):
-            log.warning(f"searches fall back to their own order: {cause!r}")
-
 
 def unsendable(error: Exception) -> Reply:
     return Reply("invalid", cause=f"the request cannot be sent: {error}")
+
+
+def _warn(effect: str, topic: str | None, cause: str) -> None:
+    if log.due(effect, topic):
+        log.warning(f"{effect}: {cause!r}")
 
 
 def _wake(woken: asyncio.Future[None]) -> None:

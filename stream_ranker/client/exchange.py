@@ -3,19 +3,16 @@
 import dataclasses
 import math
 import os
-import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 from stream_ranker.kafka.reply_headers import RULES_VERSION, WARNING
-from stream_ranker.messages import Reader, fields_of
+from stream_ranker.messages import Reader
 from stream_ranker.messages.errors import InvalidMessage
-from stream_ranker.messages.limits import Limits
 from stream_ranker.messages.policy import DEFAULT_POLICY, Policy
 from stream_ranker.messages.types import Impression, Item
-from stream_ranker.settings import Config
 
 from .connection import Call, unsendable
 from .fallback import fallback_page
@@ -102,13 +99,6 @@ def new_impression_id() -> str:
 
 def deadline_ms(timeout_seconds: float) -> int:
     return math.ceil(timeout_seconds * 1000 * _DEADLINE_SHARE)
-
-
-def lenient_reader(config: Config) -> Reader:
-    """Reads a request as the workers do, but a fallback is owed however large it is."""
-    most = sys.maxsize
-    limits = Limits(max_items=most, max_message_bytes=most, max_id_bytes=1 << 30)
-    return Reader(limits, fields=fields_of(config.field))
 
 
 def _salvaged(request: Mapping[str, Any]) -> Impression:

@@ -53,8 +53,7 @@ def _candidates(impression: Impression) -> dict[str, _Candidate]:
         if given is None:
             continue
         item = entry if isinstance(entry, Item) else Item(score=entry)
-        provider = None if item.provider in (None, "") else str(item.provider)
-        found.setdefault(str(given), _Candidate(str(given), _score(item), provider))
+        found.setdefault(str(given), _Candidate(str(given), _score(item), _provider(item)))
     return found
 
 
@@ -64,6 +63,14 @@ def _score(item: Item) -> float:
         return math.nan if given is None else float(given)
     except (ValueError, OverflowError):
         return math.nan
+
+
+def _provider(item: Item) -> str | None:
+    """As for the workers, a list of one stands for its entry."""
+    given = item.provider
+    if isinstance(given, list) and len(given) == 1:
+        [given] = given
+    return str(given) if type(given) in (str, int) and given != "" else None
 
 
 def _capped(

@@ -11,9 +11,10 @@ from stream_ranker.messages.feedback import Feedback
 from stream_ranker.settings import Config
 
 from .connection import ACKNOWLEDGED, Call, Connection
-from .exchange import Exchange, lenient_reader
+from .exchange import Exchange
 from .messages import Answer, Id, Request
 from .settings import config_from, format_from, reply_topic_from
+from .wire import unlimited_reader
 
 _READY_SECONDS = 5.0
 _LONGEST_SECONDS = 86_400
@@ -57,7 +58,7 @@ class _Client:
         )
         self._reply_topic = reply_topic_from(reply_topic, self._config)
         self._format = format_from(impressions_format, self._config)
-        self._reader = lenient_reader(self._config)
+        self._reader = unlimited_reader(self._config)
         self._connections: dict[int, Connection] = {}
         self._close = weakref.finalize(self, _close_all, self._connections)
         self._connection()

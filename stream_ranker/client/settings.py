@@ -7,13 +7,14 @@ from stream_ranker.errors import SettingError
 from stream_ranker.kafka.reply_headers import TOPIC_NAME
 from stream_ranker.messages import Format
 from stream_ranker.settings import Config
+from stream_ranker.settings.parsing import as_text
 from stream_ranker.settings.sources import load_config
 
 
 def config_from(base: Config | None, **arguments: Any) -> Config:
     given = {name: value for name, value in arguments.items() if value is not None}
     for name in ("kafka", "schema_registry"):
-        given[name] = {k: _text(v) for k, v in given.get(name, {}).items()}
+        given[name] = {key: as_text(value) for key, value in given.get(name, {}).items()}
     if base is None:
         return load_config(**given)
     return Config.of(dict(base), kafka_from_files=base.kafka_from_files, **given)
@@ -35,7 +36,3 @@ def format_from(argument: str | None, config: Config) -> Format:
     if form != "json" and not config.schema_registry_url:
         raise SettingError(f"impressions_format {form} needs a schema_registry_url")
     return cast(Format, form)
-
-
-def _text(value: object) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)

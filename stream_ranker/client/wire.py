@@ -17,7 +17,11 @@ from stream_ranker.settings import Config
 
 from .messages import Status
 
-_NO_LIMITS = Limits(max_items=sys.maxsize, max_message_bytes=sys.maxsize, max_id_bytes=1 << 30)
+
+def unlimited_reader(config: Config, strict: bool = False) -> Reader:
+    """Reads a request as the workers do, but leaves its size for them to judge."""
+    limits = Limits(max_items=sys.maxsize, max_message_bytes=sys.maxsize, max_id_bytes=1 << 30)
+    return Reader(limits, fields_of(config.field), strict)
 
 
 class Reply(msgspec.Struct, gc=False):
@@ -73,9 +77,8 @@ class RegistryCodec(Codec):
         """Raises SettingError."""
         super().__init__()
         self._config, self._form = config, form
-        fields = fields_of(config.field)
-        self._reader = Reader(_NO_LIMITS, fields, config.strict_fields)
-        self._registry = connect(url, config.schema_registry, fields)
+        self._reader = unlimited_reader(config, config.strict_fields)
+        self._registry = connect(url, config.schema_registry, self._reader.fields)
         self._schemas = Schemas(self._registry)
         self._write: Write | None = None
         self._has_every_field = True
@@ -99,9 +102,11 @@ class RegistryCodec(Codec):
     def warning(self, request: bytes) -> str | None:
         if self._write is None:
             return None
-        with suppress(ValueError):
-            return "; ".join(notice.text for notice in self._reader.impression(request)[1]) or None
-        return None
+        try:
+            _, notices = self._reader.impression(request)
+        except ValueError:
+            return None
+        return "; ".join(notice.text for notice in notices) or None
 
     def decode(self, value: bytes) -> Reply:
         if value.startswith(b"{"):
@@ -115,9 +120,9 @@ class RegistryCodec(Codec):
         """An earlier release's schema serves where the newer one may not be registered."""
         find, register = self._registry.writer, self._config.register_schemas
         try:
-            return find(subject, "impression", self._form, register, True)
+            return find(subject, "impression", self._form, register, added=True)
         except RegistryRefusal as refusal:
-            write = find(subject, "impression", self._form, register, False)
+            write = find(subject, "impression", self._form, register, added=False)
             self._has_every_field = False
             log.warning("groups and the newer policy keys cannot be sent", cause=str(refusal))
             return write

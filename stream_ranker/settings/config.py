@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import ValidationError, model_validator
 
 from stream_ranker.errors import SettingError
 
@@ -28,14 +28,20 @@ class Config(
 
     @classmethod
     def of(cls, given: Mapping[str, Any], **overrides: Any) -> Self:
-        """From what `sources.read` found, with `overrides` on top."""
+        """From what `sources.read` found, with `overrides` on top. Raises SettingError."""
         values = {name: value for name, value in given.items() if name in cls.model_fields}
         values["kafka_from_files"] = frozenset(given.get("kafka_file", ()))
         for name, value in overrides.items():
-            values[name] = (
-                {**values.get(name, {}), **value} if isinstance(value, Mapping) else value
-            )
-        return cls(**values)
+            if isinstance(value, Mapping):
+                value = {**values.get(name, {}), **value}
+            values[name] = value
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            name = str(error.errors()[0]["loc"][0])
+            if name not in cls.model_fields.keys() & ALL.keys():
+                raise SettingError(f"unknown setting {name!r}") from None
+            raise ALL[name].refusal(name, values[name]) from None
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:

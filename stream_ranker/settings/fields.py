@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 from pydantic.fields import FieldInfo
 
+from stream_ranker.errors import SettingError
+
 # The metavars that change how a flag is given.
 SWITCH, PAIRS, LIST, RENAMES = "", "KEY=VALUE", "NAME,...", "OURS=THEIRS"
 _UNITS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1, "": 1}
@@ -51,6 +53,12 @@ class Setting:
     def help(self) -> str:
         return f"{self.field.description}" + (f" Default: {self.default}." if self.default else "")
 
+    def refusal(self, label: str, value: object) -> SettingError:
+        """A client's properties, and an address with '@', may carry a password."""
+        is_secret = self.metavar == PAIRS or "@" in str(value)
+        shown = "" if is_secret else f", not {str(value)[:80]!r}"
+        return SettingError(f"{label} must be {self.expected}{shown}")
+
     def _note(self, key: str) -> str:
         notes = self.field.json_schema_extra
         return str(notes[key]) if isinstance(notes, dict) else ""
@@ -72,10 +80,10 @@ class Group(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _tidy(cls, value: object, info: ValidationInfo) -> object:
-        setting = Setting("", cls.model_fields[str(info.field_name)])
         if not isinstance(value, str):
             return value
-        return value.strip().lower() if setting.choices else value.strip()
+        is_choice = get_origin(cls.model_fields[str(info.field_name)].annotation) is Literal
+        return value.strip().lower() if is_choice else value.strip()
 
 
 def setting(

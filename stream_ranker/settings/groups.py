@@ -24,8 +24,6 @@ from .fields import (
     whole,
 )
 
-TRADE_OFFS = frozenset({"min_ndcg", "alpha", "max_unfairness"})
-
 
 class Policy(Group):
     """The fields of `engine.Policy`, which gets only those that were given."""

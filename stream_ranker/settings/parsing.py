@@ -38,12 +38,12 @@ def from_file(path: Path) -> Layer:
         elif ALL[name].metavar != PAIRS:
             if isinstance(value, dict):
                 raise SettingError(f"{path}: {name} takes a value, not a table")
-            layer[name] = _text(value)
+            layer[name] = as_text(value)
         elif isinstance(value, dict):
             layer[name] = dict(_flattened(value))
         else:
             listed = value if isinstance(value, list) else [value]
-            layer[name] = pairs(map(_text, listed), f"{name} in {path}")
+            layer[name] = pairs(map(as_text, listed), f"{name} in {path}")
     return layer
 
 
@@ -80,7 +80,7 @@ def renames(given: object, origin: str) -> dict[str, str]:
         texts = [f"{ours}={theirs}" for ours, theirs in _flattened(given)]
     else:
         listed = given if isinstance(given, list | tuple) else [given]
-        texts = [text for entry in listed for text in _NEXT_RENAME.split(_text(entry)) if text]
+        texts = [text for entry in listed for text in _NEXT_RENAME.split(as_text(entry)) if text]
     found: dict[str, str] = {}
     for text in texts:
         ours, _, theirs = (part.strip() for part in text.partition("="))
@@ -113,10 +113,10 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{key}.")
         else:
-            yield prefix + key, _text(value)
+            yield prefix + key, as_text(value)
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
     if isinstance(value, list):
-        return ",".join(map(_text, value))
+        return ",".join(map(as_text, value))
     return str(value).lower() if isinstance(value, bool) else str(value)

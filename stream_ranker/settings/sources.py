@@ -11,11 +11,11 @@ from pydantic.fields import FieldInfo
 from pydantic_settings import BaseSettings, EnvSettingsSource, InitSettingsSource
 
 from stream_ranker.errors import SettingError
+from stream_ranker.messages.policy import TRADE_OFFS
 
 from . import parsing
 from .config import ALL, GROUPS, Config
 from .fields import PAIRS, RENAMES
-from .groups import TRADE_OFFS
 
 Source = Literal["flag", "environment", "file"]
 
@@ -71,7 +71,7 @@ def read(
     origins: dict[str, Origin] = {}
     for source, layer in layers.items():
         here = {name: _origin(name, source, file) for name in layer}
-        chosen = sorted(TRADE_OFFS & layer.keys())
+        chosen = sorted(layer.keys() & TRADE_OFFS)
         if len(chosen) > 1:
             both = " and ".join(here[name].label for name in chosen)
             raise SettingError(f"{both} each choose the trade-off: give one")
@@ -79,11 +79,9 @@ def read(
             model(layers=[layer])  # alone, so that a wrong value is named even where it is beaten
         except ValidationError as error:
             name = str(error.errors()[0]["loc"][0])
-            # An address with '@' carries a password.
-            shown = "" if "@" in layer[name] else f", not {layer[name][:80]!r}"
-            raise SettingError(f"{here[name].label} must be {ALL[name].expected}{shown}") from None
-        if chosen and TRADE_OFFS & origins.keys():
-            del layer[chosen[0]], here[chosen[0]]
+            raise ALL[name].refusal(here[name].label, layer[name]) from None
+        if chosen and origins.keys() & TRADE_OFFS:
+            del layer[chosen[0]], here[chosen[0]]  # a stronger source has chosen one
         for twin in _TWINS.keys() & layer.keys() & set(wanted):
             name = _TWINS[twin]
             layer[name] = layer.get(name, {}) | _contents(layer[twin], here[twin].label)

@@ -36,6 +36,13 @@ def test_the_callers_order_keeps_masked_items_last():
     assert fallback_page(Impression(candidates=SCORES), Policy(), by_score=False) == [*"cabdm"]
 
 
+def test_the_cap_reads_a_list_of_one_provider_or_none_as_the_workers_do():
+    providers = {"a": "x", "b": ["x"], "c": [], "d": [], "e": 7, "f": ["7"], "g": [""]}
+    items = [Item(item, provider=provider) for item, provider in providers.items()]
+    policy = Policy(depth=5, max_per_provider=1)
+    assert fallback_page(Impression(candidates=items), policy, by_score=False) == [*"acdeg"]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_capped_page_is_the_best_of_those_that_break_the_cap_least(seed):
     def cost(chosen):

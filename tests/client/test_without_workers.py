@@ -96,6 +96,14 @@ def test_mistakes_in_the_program_raise(ranker, nowhere):
             Ranker(nowhere, reply_topic=topic)
 
 
+def test_a_wrong_argument_is_a_wrong_setting_and_shows_no_password(nowhere):
+    with pytest.raises(SettingError, match=r"impressions_topic must be a name .*, not 'a b'"):
+        Ranker(nowhere, impressions_topic="a b")
+    with pytest.raises(SettingError, match="schema_registry_url must be a URL") as raised:
+        Ranker(nowhere, schema_registry_url=f"http://user:secret@{nowhere}")
+    assert "secret" not in str(raised.value)
+
+
 def test_closing_ends_every_wait(nowhere):
     ranker = Ranker(nowhere, timeout=NEVER)
     with ThreadPoolExecutor() as pool:
