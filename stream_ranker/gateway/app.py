@@ -27,7 +27,6 @@ _ANSWER_FIELDS = (*(field.name for field in dataclasses.fields(Answer)), "is_fal
 _TRACEPARENT = re.compile(rb"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}(-.*)?")
 _TEXT = b"text/plain; charset=utf-8"
 _TOO_LARGE = "the body exceeds max_message_bytes ({})"
-_CLOSE = (b"connection", b"close")
 
 
 class Response(NamedTuple):
@@ -124,7 +123,7 @@ class App:
         headers = [(b"content-type", response.content_type), (b"content-length", length)]
         headers += response.headers
         if unread or self.stopping:
-            headers.append(_CLOSE)
+            headers.append((b"connection", b"close"))
         await send({"type": "http.response.start", "status": response.code, "headers": headers})
         await send({"type": "http.response.body", "body": response.body, "more_body": unread})
         if unread:
@@ -160,14 +159,16 @@ class App:
                 message = await receive()
                 if message["type"] == "http.disconnect":
                     raise _Gone
-                parts.append(message["body"])
-                size += len(parts[-1])
-                self._arriving_bytes += len(parts[-1])
+                part = message["body"]
+                parts.append(part)
+                size += len(part)
+                self._arriving_bytes += len(part)
                 if size > most:
                     raise _Refused(413, _TOO_LARGE.format(most), unread=message["more_body"])
                 if not message["more_body"]:
                     return b"".join(parts)
-                if size > bounds.HEAD_BYTES and self._arriving_bytes - size > bounds.HELD_BYTES:
+                of_others = self._arriving_bytes - size
+                if size > bounds.SMALL_BODY_BYTES and of_others > bounds.HELD_BYTES:
                     raise _Refused(503, "too many large requests are arriving at once")
         finally:
             self._arriving_bytes -= size

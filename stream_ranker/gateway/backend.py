@@ -16,8 +16,7 @@ from stream_ranker.client.wire import Reply
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import creation, topics
 from stream_ranker.kafka.admin import Admin
-from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.errors import error_of
+from stream_ranker.kafka.errors import cause_of
 from stream_ranker.kafka.rules_feed import RulesFeed
 from stream_ranker.messages import Reader, fields_of
 from stream_ranker.messages.feedback import Feedback
@@ -51,9 +50,8 @@ class Backend:
         self._timeout, self._max_in_flight = timeout, max_in_flight
         self.reader = Reader(limits, fields=fields_of(config.field), strict=True)
         self._format = format_from(None, config)
-        self._clients = Clients(config)
-        self._rules = RulesFeed(self._clients, rules)
         self._connection = Connection(config, config.replies_topic, self._format)
+        self._rules = RulesFeed(self._connection.clients, rules)
         self._in_flight = self._held_bytes = 0
         self._reachable = False
         self._closed = threading.Event()
@@ -119,7 +117,7 @@ class Backend:
         admin = None
         while not self._closed.is_set():
             try:
-                admin = admin or Admin(self._clients.admin)
+                admin = admin or Admin(self._connection.clients.admin)
                 self._ensure(admin, self._config.replies_topic)
                 admin.note_answer()
                 self._rules.start(admin)
@@ -144,5 +142,4 @@ class Backend:
 
 def _warn(message: str, error: Exception) -> None:
     if log.due(message):
-        cause = error_of(error).str() if isinstance(error, KafkaException) else str(error)
-        log.warning(message, cause=cause)
+        log.warning(message, cause=cause_of(error))

@@ -52,9 +52,8 @@ def rank_request(body: bytes, reader: Reader, seconds: float, *, rebuild: bool) 
             value = msgspec.json.encode(fields | added)
     except (ValueError, OverflowError) as error:
         raise InvalidMessage(Reason.INVALID_FIELD, f"the request cannot be sent: {error}") from None
-    return RankRequest(
-        str(impression.query_id), str(impression.impression_id), body, value, seconds
-    )
+    query_id, impression_id = str(impression.query_id), str(impression.impression_id)
+    return RankRequest(query_id, impression_id, body, value, seconds)
 
 
 def feedback_events(body: bytes, reader: Reader) -> list[Feedback]:
@@ -84,7 +83,7 @@ def _check_types(body: bytes) -> None:
     except msgspec.ValidationError as error:
         raise InvalidMessage(Reason.INVALID_FIELD, str(error)) from None
     except ValueError:
-        pass  # only the patient parser can read it, and has
+        pass  # JSON that msgspec refuses, such as -Infinity, has been read by `reader`
 
 
 def _parse(text: bytes) -> Any:

@@ -7,6 +7,7 @@ CONNECTIONS = 10_000
 PIPELINED = 64  # requests that wait their turn on one connection
 # Of bodies that are still arriving, and again of those that wait for Kafka.
 HELD_BYTES = 32 << 20
+SMALL_BODY_BYTES = 16 << 10  # may arrive however much else does
 
 TRANSFER_SECONDS = 10.0  # to send a whole request, or to take a response
 IDLE_SECONDS = 75  # above the 60 of most load balancers, so that they close first

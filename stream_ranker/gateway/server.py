@@ -1,4 +1,4 @@
-"""uvicorn, with the bounds on connections that it lacks, and a stop that loses no request."""
+"""Listening and serving with uvicorn, and a stop that loses no request."""
 
 import asyncio
 import gc
@@ -10,11 +10,9 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from http import HTTPStatus
 from types import FrameType
-from typing import Any, ClassVar
+from typing import Any
 
-import httptools
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -22,12 +20,11 @@ from stream_ranker import log
 from stream_ranker.errors import SettingError, WorkerError
 
 from . import bounds
-from .app import App, Caller, failure
-from .metrics import Metrics
+from .app import App
+from .protocol import BoundedProtocol
 
 _BACKLOG = 2_048
 _TICKS_A_SECOND = 10  # uvicorn's
-_LONG_HEAD = f"the request line and headers exceed {bounds.HEAD_BYTES} bytes"
 
 
 def resolve(host: str, port: int) -> tuple[str, int]:
@@ -57,14 +54,13 @@ def serve(
 ) -> None:
     """Until SIGTERM or SIGINT. Call it on the main thread."""
 
-    class Protocol(_BoundedProtocol):
+    class Protocol(BoundedProtocol):
         metrics = app.backend.metrics
 
     with suppress(ValueError, OSError):  # many systems allow only 1,024 files unless asked
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(
-            resource.RLIMIT_NOFILE, (max(soft, min(hard, 2 * bounds.CONNECTIONS)), hard)
-        )
+        soft = max(soft, min(hard, 2 * bounds.CONNECTIONS))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
     app.backend.start()
     # Requests are freed by reference counts, so frequent sweeps of those in flight find nothing.
     gc.freeze()
@@ -114,7 +110,6 @@ class _Server(uvicorn.Server):
         self._app.stopping = True
 
     async def on_tick(self, counter: int) -> bool:
-        now = time.monotonic()
         if self._on_ready and not self._app.why_not_ready():
             self._on_ready()
             self._on_ready = None
@@ -122,114 +117,9 @@ class _Server(uvicorn.Server):
             if self._app.keys:
                 self._app.keys.reload()
             for connection in list(self.server_state.connections):
-                if isinstance(connection, _BoundedProtocol) and connection.due < now:
-                    connection.expire()
-        if now >= self._stop_at:
+                if isinstance(connection, BoundedProtocol):
+                    connection.end_if_overdue()
+        if time.monotonic() >= self._stop_at:
             log.info("stopping", requests=len(self.server_state.tasks))
             return True
         return await super().on_tick(counter)
-
-
-class _BoundedProtocol(HttpToolsProtocol):
-    """uvicorn alone would buffer headers of any length, and wait for ever for a slow caller."""
-
-    metrics: ClassVar[Metrics]
-    due = math.inf  # when the caller must have sent its request, or taken its response
-    _arriving = False
-    _unparsed_bytes = 0
-
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self.app_state = {"caller": Caller()}
-        self.due = time.monotonic() + bounds.TRANSFER_SECONDS
-        if len(self.connections) > bounds.CONNECTIONS:
-            self._refuse(503, f"the gateway has {bounds.CONNECTIONS} connections already")
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        super().connection_lost(exc)
-        self.app_state["caller"].leave()
-
-    def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
-        self._unparsed_bytes += len(data)
-        while data and not self.transport.is_closing():
-            data = self._parse(data)
-        if self._unparsed_bytes > bounds.HEAD_BYTES:
-            self._refuse(400, _LONG_HEAD)
-        elif len(self.pipeline) > bounds.PIPELINED:
-            self.transport.abort()
-
-    def on_message_begin(self) -> None:
-        super().on_message_begin()
-        self._arriving, self.due = True, time.monotonic() + bounds.TRANSFER_SECONDS
-
-    def on_headers_complete(self) -> None:
-        self._unparsed_bytes = 0
-        size = len(self.url) + sum(len(name) + len(value) + 4 for name, value in self.headers)
-        if size > bounds.HEAD_BYTES:
-            self._refuse(400, _LONG_HEAD)
-            raise ValueError  # stops the parser
-        if not self.parser.should_upgrade():
-            super().on_headers_complete()
-
-    def on_body(self, body: bytes) -> None:
-        self._unparsed_bytes = 0
-        super().on_body(body)
-
-    def on_message_complete(self) -> None:
-        if not self.parser.should_upgrade():
-            super().on_message_complete()
-            self._arriving = False
-            self._rest()
-
-    def pause_writing(self) -> None:
-        super().pause_writing()
-        self.due = min(self.due, time.monotonic() + bounds.TRANSFER_SECONDS)
-
-    def resume_writing(self) -> None:
-        super().resume_writing()
-        if not self._arriving:
-            self._rest()
-
-    def _rest(self) -> None:
-        """uvicorn closes an idle connection itself, but only once its output has been taken."""
-        self.due = time.monotonic() + bounds.LONGEST_WAIT_SECONDS + bounds.IDLE_SECONDS
-
-    def expire(self) -> None:
-        if self._arriving:
-            self._refuse(408, f"the request took over {bounds.TRANSFER_SECONDS:g} s to arrive")
-        self.transport.abort()
-
-    def _parse(self, data: bytes) -> bytes:
-        """Returns what must be parsed again.
-
-        Java's client offers HTTP/2 with an Upgrade header, after which the parser skips the body.
-        So such a request is read once more, without its offer.
-        """
-        try:
-            self.parser.feed_data(data)
-            return b""
-        except httptools.HttpParserUpgrade as upgrade:
-            kept = [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
-            if len(kept) < len(self.headers):
-                start = b"%s %s HTTP/1.1" % (self.parser.get_method(), self.url)
-                self.parser = httptools.HttpRequestParser(self)
-                return b"\r\n".join([start, *kept, b"", data[upgrade.args[0] :]])
-        except httptools.HttpParserError:
-            pass
-        self._refuse(400, "the request is not valid HTTP/1.1")
-        return b""
-
-    def _refuse(self, code: int, cause: str) -> None:
-        if self.transport.is_closing():
-            return
-        is_responding = self.cycle and self.cycle.response_started
-        if not is_responding or self.cycle.response_complete:
-            body = failure(code, cause).body
-            self.transport.write(
-                f"HTTP/1.1 {code} {HTTPStatus(code).phrase}\r\ncontent-type: application/json\r\n"
-                f"content-length: {len(body)}\r\nconnection: close\r\n\r\n".encode()
-                + body
-            )
-            self.metrics.responses("other", code).inc()
-        self.transport.close()

@@ -55,6 +55,13 @@ class Gateway(Worker):
         return answer
 
 
+def gateway_of(stack, *flags, **options):
+    stack.feedback, stack.replies = f"{stack.group}-feedback", f"{stack.group}-replies"
+    stack.topics += {stack.feedback, stack.replies} - set(stack.topics)
+    flags = ["--feedback-topic", stack.feedback, "--timeout-ms", 20_000, *flags]
+    return Gateway(stack.folder / "gateway.log", *flags, **{"env": stack.env} | options)
+
+
 class Line:
     """One keep-alive connection, light enough to have hundreds in one process."""
 

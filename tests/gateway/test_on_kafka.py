@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.client.support import records_of
-from tests.gateway.support import Crowd, Gateway
+from tests.gateway.support import Crowd, gateway_of
 from tests.kafka.broker import Broker
 from tests.kafka.harness import Stack, wait_for
 from tests.kafka.process import PATIENCE
@@ -19,13 +19,6 @@ from tests.support import ROOT, missing
 
 SCORES = {"a": 0.9, "b": 0.88, "c": 0.86, "d": 0.5}
 TRACE = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
-
-
-def gateway_of(stack, *flags, **options):
-    stack.feedback, stack.replies = f"{stack.group}-feedback", f"{stack.group}-replies"
-    stack.topics += {stack.feedback, stack.replies} - set(stack.topics)
-    flags = ["--feedback-topic", stack.feedback, "--timeout-ms", 20_000, *flags]
-    return Gateway(stack.folder / "gateway.log", *flags, env=stack.env, **options)
 
 
 @pytest.fixture(scope="module")

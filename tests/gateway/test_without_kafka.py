@@ -1,11 +1,12 @@
 """What a gateway does by itself, as a process whose broker is down."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -173,6 +174,59 @@ def test_slow_callers_hold_no_place_and_are_sent_away(tmp_path):
         assert [code_of(line) for line in slow] == [408] * 3
         with silent:
             assert silent.recv(1) == b""
+
+
+def test_a_caller_who_takes_no_responses_is_cut_off_though_it_keeps_asking(tmp_path):
+    def is_cut_off():
+        try:
+            line.sendall(b"GET /openapi.json HTTP/1.1\r\n\r\n" * 50)
+        except ConnectionError:
+            return True
+        return False
+
+    changes = {"TRANSFER_SECONDS": 1, "IDLE_SECONDS": 3600, "PIPELINED": 10**6}
+    with start(tmp_path, **changes) as gateway, connect(gateway, b"") as line:
+        gateway.until(is_cut_off, "the end of the connection")
+        assert gateway.metric("gateway_responses_total", code="408") == 0
+        assert gateway.rank(candidates=SCORES)["ranking"][0] == "a"
+
+
+def test_a_request_that_waits_behind_another_is_not_taken_for_slow(tmp_path):
+    first = raw_request(json.dumps(LONG | {"timeout_ms": 4_000}))
+    second = raw_request('{"query_id": "q"}', "connection: close\r\n")
+    with start(tmp_path, TRANSFER_SECONDS=2) as gateway, connect(gateway, first) as line:
+        for part in (second[:-1], second[-1:]):
+            gateway.get("/healthz")  # by then it has read what came before
+            line.sendall(part)
+        with line.makefile("rb") as responses:
+            assert re.findall(rb"HTTP/1.1 (\d+)", responses.read()) == [b"200", b"200"]
+
+
+def test_large_bodies_share_a_budget_while_they_arrive_and_another_while_they_wait(tmp_path):
+    size = 1_000_000
+    fitting = bounds.HELD_BYTES // size + 1  # the last one exceeds it
+    large = json.dumps(LONG | {"own": "x" * size})
+    whole = raw_request(large)
+
+    def large_answer():
+        return gateway.post("/v1/rank", large.replace("20000", "0"))
+
+    with start(tmp_path, TRANSFER_SECONDS=3600) as gateway, ExitStack() as callers:
+        lines = [callers.enter_context(connect(gateway, whole[:-1])) for _ in range(fitting)]
+        gateway.until(lambda: large_answer()[0] == 503, "the budget to be spent")
+        assert "too many large requests" in large_answer()[1]["cause"]
+        assert gateway.rank(candidates=SCORES)["ranking"][0] == "a"
+
+        for line in lines:
+            line.sendall(whole[-1:])
+        gateway.until(lambda: gateway.metric("gateway_in_flight") == fitting, "all to wait")
+        status, answer = large_answer()
+        assert (status, answer["cause"]) == (200, "the gateway is overloaded")
+
+        callers.close()
+        gateway.until(lambda: gateway.metric("gateway_in_flight") == 0, "the callers to leave")
+        status, answer = large_answer()
+        assert status == 200 and "overloaded" not in answer["cause"]
 
 
 def test_keys_guard_the_posts_follow_their_file_and_are_never_logged(tmp_path):

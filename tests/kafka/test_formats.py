@@ -23,6 +23,7 @@ from tests.formats.writers import (
     published_writer,
     record,
 )
+from tests.gateway.support import gateway_of
 
 SCORES = {"a": 0.9, "b": 0.8, "c": 0.0}
 ITEMS = [{"id": item, "relevance": score} for item, score in SCORES.items()]
@@ -110,6 +111,30 @@ def test_three_formats_share_a_topic_and_a_client_speaks_each(stack, registry, f
     assert ranking_reader(registry, form)(stack.read(replies, 9)[-1])[0] == "bad"
     sent = [r.value() for r in stack.read(stack.impressions) if r.key() == b"5"]
     assert len({value[:5] for value in sent}) == 3
+
+
+@pytest.mark.parametrize(("form", "sent_as"), [("avro", "json"), ("protobuf", "protobuf")])
+def test_a_gateway_speaks_each_format(stack, registry, form, sent_as):
+    start(stack, registry, "--rankings-format", form)
+    env = stack.env | {"STREAM_RANKER_IMPRESSIONS_FORMAT": sent_as}
+    flags = ("--schema-registry-url", registry.url, "--rankings-format", form)
+    with gateway_of(stack, *flags, env=env) as gateway:
+        gateway.wait_connected()
+        answers = [gateway.rank(items=SCORES, impression_id=n, own="x") for n in range(3)]
+        pages = [(str(n), n, page) for n, page in enumerate(expected(3))]
+        assert [(a["impression_id"], a["sequence"], a["ranking"]) for a in answers] == pages
+        assert list(map(ranking_reader(registry, form), stack.read(stack.rankings, 3))) == pages
+
+        shaped = {"pinned": {"ad": 1}, "exclude": [7], "policy": {"profile": "nobody"}}
+        answer = gateway.rank(5, candidates={"m": "-inf", "7": 2, "x": 0}, holdout=True, **shaped)
+        assert (answer["status"], answer["ranking"]) == ("holdout", ["ad", "x", "m"])
+        assert answer["sequence"] is None and "nobody" in answer["warning"]
+        assert gateway.rank("new")["status"] == "unknown_query"
+        status, refused = gateway.post("/v1/rank", {"query_id": "q", "candidates": {"a": -1}})
+        assert status == 400 and "negative score" in refused["cause"]
+        assert gateway.post("/v1/feedback", {"impression_id": 0, "item": "a"})[0] == 202
+    is_json = {record.value().startswith(b"{") for record in stack.read(stack.impressions)}
+    assert is_json == {sent_as == "json"}
 
 
 def test_a_registry_that_fails_loses_nothing_and_holds_up_only_what_it_must(stack, registry):

@@ -11,6 +11,7 @@ from stream_ranker.cli.inspect.state import look_up
 from stream_ranker.errors import WorkerError
 from stream_ranker.settings import Config
 from tests.client.support import client, prepare, records_of
+from tests.gateway.support import gateway_of
 from tests.kafka import acls
 from tests.kafka.certificates import Authority
 from tests.kafka.commands import flags, invoke, last_words, serve_one
@@ -283,6 +284,42 @@ def test_a_search_service_needs_its_documented_acls(broker, stack):
     with closing(client(stack, broker.address("SASL"), kafka=wrong)) as r:
         wait_for(lambda: CREDENTIALS in r.rank("q", timeout=0.05).cause, "the refusal")
         assert "wrong-9Zk3vQ1m" not in r.rank("q", timeout=0).cause
+
+
+def test_a_gateway_names_each_missing_acl_and_needs_only_the_documented_ones(
+    broker, stack, limited, tmp_path
+):
+    def page():
+        return gateway.rank(candidates={"b": 0, "a": 1}, timeout_ms=500)
+
+    def click():
+        return gateway.post("/v1/feedback", {"impression_id": "r", "item": "a"})
+
+    def is_refused(cause, topic):
+        return topic in cause and "grant the ACLs" in cause
+
+    (rules := tmp_path / "rules.toml").write_text("[default]\ndepth = 1\n")
+    prepare(stack).start()
+    stack.create_topic(f"{stack.group}-feedback")
+    assert invoke(stack, "rules", "apply", rules).exit_code == 0
+    needed = acls.documented("serve")
+    reading = {(kind, name, "Describe" if op == "Write" else op) for kind, name, op in needed}
+    acls.grant_only(stack, reading)
+    with gateway_of(stack, *limited) as gateway:
+        gateway.wait_connected()
+        gateway.until(lambda: is_refused(click()[1]["cause"], stack.feedback), "the cause")
+        gateway.until(lambda: "feedback is not recorded" in gateway.log(), "the warning")
+        gateway.until(lambda: is_refused(page()["cause"], stack.impressions), "the cause")
+        gateway.until(lambda: page()["ranking"] == ["a"], "a fallback that obeys the rules")
+
+        acls.grant_only(stack, needed)
+        gateway.until(lambda: page()["status"] == "ranked", "a fair page")
+        gateway.until(lambda: click()[0] == 202, "feedback to be taken")
+
+        acls.grant_only(stack, {acl for acl in needed if acl[1] != "<group>-replies"})
+        gateway.until(lambda: is_refused(page()["cause"] or "", stack.replies), "the cause")
+        assert (gateway.metric("gateway_connected"), gateway.get("/readyz")[0]) == (0, 200)
+        assert_no_secret(broker, gateway.log())
 
 
 def test_a_forbidden_reply_topic_does_not_stop_the_record(stack, limited):
