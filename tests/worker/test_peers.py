@@ -13,6 +13,7 @@ class Group:
 
     def __init__(self, monkeypatch):
         self.now, self.workers, self.owners, self.notes = 0.0, {}, "", {}
+        self.read_ahead = set()
         monkeypatch.setattr(peers, "time", SimpleNamespace(monotonic=lambda: self.now))
 
     def start(self, name, **settings):
@@ -30,7 +31,7 @@ class Group:
 
     def run(self, owners, seconds):
         """Without traffic, so only urgent notes are committed."""
-        idle = SimpleNamespace(reading_ahead={})
+        idle = SimpleNamespace(reading_ahead={}, read_ahead=self.read_ahead.update)
         for _ in range(seconds):
             self.now += 1
             for name in sorted(self.workers.keys() & set(owners)):
@@ -73,3 +74,17 @@ def test_an_older_owner_holds_the_format_though_it_inherits_a_newer_ones_note(gr
     assert a.state_format == 2
     group.run("aaaa", 15)
     assert a.state_format == 3
+
+
+def test_the_others_read_ahead_for_a_leaver_and_listen_for_rebalances_until_it_may_be_back(group):
+    a, b = group.start("a"), group.start("b")
+    group.run("aabb", 75)
+    assert not a.expects_rebalance
+    large = SimpleNamespace(engines={2: SimpleNamespace(store=range(5_000))})
+    assert not b.may_leave(large)
+    group.run("aabb", 3)
+    assert group.read_ahead >= {2, 3} and a.expects_rebalance and b.may_leave(large)
+    group.run("aaaa", 100)
+    assert a.expects_rebalance
+    group.run("aaaa", 30)
+    assert not a.expects_rebalance

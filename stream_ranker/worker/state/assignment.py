@@ -71,7 +71,7 @@ class Assignment:
 
     def warm(self, idle: bool) -> None:
         """A partition is warm once it is planned and has caught up, or has had time enough."""
-        until = time.monotonic() + _WARM_SLICE_SECONDS * idle
+        until = time.monotonic() + _WARM_SLICE_SECONDS * (idle and not self._restoring)
         for number, queries in list(self.cold.items()):
             partition = self.active[number]
             try:

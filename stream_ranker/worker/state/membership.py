@@ -36,6 +36,13 @@ class Membership:
             self._topics, on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
         )
 
+    def listen(self) -> None:
+        """Have a heartbeat sent if one is due, since only its answer tells of a rebalance.
+
+        librdkafka sends it when its main thread next wakes, which left alone takes up to 500 ms.
+        """
+        self._consumer.assignment()
+
     def proof(self) -> object:
         """What a transaction shows the coordinator, which refuses it if we have been dropped.
 

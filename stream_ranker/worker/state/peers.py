@@ -24,6 +24,7 @@ from .assignment import Assignment
 OLDER_GRACE_SECONDS = 60.0  # an older worker that has left the group may only be restarting
 _LIVE_LOOKS = 5  # a note that has not changed in so many may be a former owner's
 _HANDOVER_SECONDS = 10.0  # the longest that a stop waits for the others
+_RETURN_SECONDS = 120.0  # within which a worker that has left is expected back
 _FEW_QUERIES = 1_000  # so many are restored in no time
 
 
@@ -53,6 +54,12 @@ class Peers:
         self._older_seen_at = time.monotonic()  # one may have left just before this start
         self._leaving: tuple[tuple[str, ...], set[int]] = ((), set())  # who, and our share then
         self._stop_by: float | None = None
+        self._return_by = 0.0
+
+    @property
+    def expects_rebalance(self) -> bool:
+        """Whether another worker is about to leave, or has just left and may come back."""
+        return time.monotonic() < self._return_by
 
     def first_share(self) -> set[int]:
         """What joining will give this worker, if others are serving that now."""
@@ -73,6 +80,8 @@ class Peers:
         if self._asking:
             self._choose_format(unanswered=sorted(notes.keys() - recent))
         leavers = tuple(sorted({note.worker for note in live if note.leaving}))
+        if leavers:
+            self._return_by = time.monotonic() + _RETURN_SECONDS
         staying = {note.worker for note in notes.values() if note}.difference(leavers)
         self._notes, self._leaving = notes, (leavers, self._share(staying))
         asked = any(note.asking or note.leaving for note in live)

@@ -50,10 +50,10 @@ class StateReader:
         if self.readings.pop(number, None):
             self._consumer.incremental_unassign([TopicPartition(self._topic, number)])
 
-    def read(self, timeout: float) -> None:
+    def read(self, timeout: float, batch: int = _BATCH) -> None:
         """Load what has arrived, and stop the readings that reached their end."""
         first = self._consumer.poll(timeout)
-        records: list[Any] = [] if first is None else [first, *self._consumer.consume(_BATCH, 0)]
+        records: list[Any] = [] if first is None else [first, *self._consumer.consume(batch, 0)]
         readings = self.readings
         try:
             for record in records:

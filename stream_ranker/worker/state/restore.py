@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from dataclasses import dataclass
 from itertools import islice
 
@@ -15,6 +16,7 @@ from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import error_of, raise_if_permanent
 from stream_ranker.kafka.layout import REPARTITION
 from stream_ranker.kafka.partitioner import home
+from stream_ranker.kafka.properties import Properties
 from stream_ranker.messages import Reader
 from stream_ranker.metrics import Metrics
 from stream_ranker.worker.input.envelope import Kind
@@ -27,6 +29,10 @@ from .reader import Reading, StateReader
 _KINDS: tuple[Kind | None, ...] = ("relevance", None, "impression")  # as in Config.inputs
 _PLACEMENT_SAMPLE = 100
 _FEW_RECORDS = 1_000  # are not worth reading ahead
+# Reading ahead takes short turns, or the loop would wait 5 ms for the GIL at every call it makes.
+_AHEAD_BATCH, _AHEAD_REST_SECONDS = 200, 0.001
+# Only an empty fetch shows where a partition ends, and its callers wait for that.
+_PROMPT: Properties = {"fetch.wait.max.ms": 2}
 
 
 @dataclass(eq=False)
@@ -59,7 +65,7 @@ class Restorer(threading.Thread):
         self._count = count
         self._message_reader = message_reader
         self._metrics = metrics
-        self._consumer = clients.reader()
+        self._consumer = clients.reader(_PROMPT)
         self._reader = StateReader(self._consumer, self._config.state_topic)
         self._requests: queue.SimpleQueue[list[Restoration] | None] = queue.SimpleQueue()
         self._jobs: dict[int, Restoration] = {}
@@ -150,7 +156,12 @@ class Restorer(threading.Thread):
         readings = [(job, job.reading) for job in self._jobs.values() if job.reading]
         before = sum(reading.records for _, reading in readings)
         # Also while idle: polling serves the client's logs and token refresh.
-        self._reader.read(0.05 if self._jobs and not any(r.finished for _, r in readings) else 0)
+        timeout = 0.05 if self._jobs and not any(r.finished for _, r in readings) else 0
+        if readings and all(job.ahead for job, _ in readings):
+            self._reader.read(timeout, _AHEAD_BATCH)
+            time.sleep(_AHEAD_REST_SECONDS)
+        else:
+            self._reader.read(timeout)
         self._metrics.restored_records.inc(sum(r.records for _, r in readings) - before)
         for job, reading in readings:
             job.partition.state_offset = reading.offset
