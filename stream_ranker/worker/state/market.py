@@ -19,6 +19,7 @@ from prometheus_client import CollectorRegistry
 
 from stream_ranker import log
 from stream_ranker.engine import Engine, InvalidMessage, Steering
+from stream_ranker.engine.state.store import StateRecord
 from stream_ranker.kafka import properties
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import raise_if_permanent
@@ -28,8 +29,6 @@ from stream_ranker.kafka.heartbeats import HEARTBEAT_PREFIX, Heartbeat
 from stream_ranker.metrics.market import RESULTS, MarketMetrics, MarketStatus
 
 from .control import ControlFeed
-
-Record = tuple[bytes, bytes | None]
 
 _BEAT_SECONDS = 0.5
 _REVIEW_SECONDS = 0.25  # between decisions on which parts count
@@ -115,7 +114,7 @@ class MarketFeed(Feed):
 
         # Between them.
         self._live = False
-        self._unsent: deque[tuple[int, Sequence[Record], bool]] = deque()
+        self._unsent: deque[tuple[int, Sequence[StateRecord], bool]] = deque()
         self._to_send_whole: set[int] = set()
         registry.register(MarketMetrics(self._status))
 
@@ -133,7 +132,7 @@ class MarketFeed(Feed):
         if self._steered_by and self._steered_by.news:
             self._take_news(steering, self._steered_by, until=now + _TAKE_SECONDS)
 
-    def publish(self, part: int, records: Sequence[Record]) -> None:
+    def publish(self, part: int, records: Sequence[StateRecord]) -> None:
         """Pass on what a committed batch changed."""
         if not records or not self._live:
             return
@@ -262,7 +261,7 @@ class MarketFeed(Feed):
                 self._producer.poll(0)
         self._producer = None
 
-    def _send_part(self, part: int, records: Sequence[Record], whole: bool) -> None:
+    def _send_part(self, part: int, records: Sequence[StateRecord], whole: bool) -> None:
         if whole:
             # The mirror lacks what is still on its way to the topic.
             known = {*self._mirror.keys().get(part, ()), *self._sent.get(part, ())}
