@@ -16,7 +16,6 @@ from .rig import Deployment, broker
 from .workload import Workload
 
 QUERIES, WORKERS, BUDGET_MS = 10_000, 3, 100
-SETTLED_SECONDS = 2.0
 MEMBERSHIPS = {
     "handover": ["--static-membership", "--hand-over"],
     "static": ["--static-membership"],
@@ -28,10 +27,10 @@ KAFKA_DEFAULTS = {"group.consumer.heartbeat.interval.ms": 5000}
 KAFKA_DEFAULTS |= {"group.consumer.session.timeout.ms": 45_000}
 
 
-def await_shares(deployment: Deployment) -> None:
-    """Until every worker has served its third of the partitions for a while."""
+def await_shares(deployment: Deployment, seconds: float = 2.0) -> None:
+    """Until every worker has served its third of the partitions for so long."""
     share, since = deployment.partitions / WORKERS, time.monotonic()
-    while time.monotonic() - since < SETTLED_SECONDS:
+    while time.monotonic() - since < seconds:
         for worker in range(WORKERS):
             ready = deployment.metric("ready", worker)
             if not ready or deployment.metric("assigned_partitions", worker) != share:

@@ -1,4 +1,8 @@
-"""Requests that take over 100 ms while three workers restart in turn, beside the last release."""
+"""Requests that take over 100 ms while three workers restart in turn, beside the last release.
+
+Both run as their charts have them: static members that hand over, replaced from the last to the
+first, each once the one before has been ready for `minReadySeconds`.
+"""
 
 import argparse
 import signal
@@ -9,15 +13,18 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from benchmarks.tables import print_table
+from tests.support import COMMAND
 
 from .live import timings
 from .restarts import BUDGET_MS, KAFKA_DEFAULTS, MEMBERSHIPS, WORKERS, await_shares
 from .rig import Deployment, broker, last_release
 from .workload import Workload
 
+THIS_RELEASE: Mapping[str, Any] = {"command": COMMAND, "env": {}}  # no state format is forced
+
 
 def late_requests(
-    bootstrap: str, release: Mapping[str, Any] | None, options: argparse.Namespace
+    bootstrap: str, release: Mapping[str, Any], options: argparse.Namespace
 ) -> tuple[int, int, float]:
     """How many were late, of how many, and the seconds that the restart took."""
     workload, over = Workload(options.queries), threading.Event()
@@ -33,9 +40,9 @@ def late_requests(
         try:
             time.sleep(5)
             began = time.monotonic()
-            for worker in reversed(range(WORKERS)):  # as a StatefulSet does
+            for worker in reversed(range(WORKERS)):
                 deployment.replace_worker(worker, signal.SIGTERM, options.downtime)
-                await_shares(deployment)
+                await_shares(deployment, options.min_ready)
             ended = time.monotonic()
         finally:
             over.set()
@@ -49,13 +56,19 @@ def main() -> None:
     parser.add_argument("--rate", type=int, default=200, help="requests a second")
     parser.add_argument("--membership", choices=MEMBERSHIPS, default="handover")
     parser.add_argument("--downtime", type=float, default=1, help="seconds to replace a pod")
+    parser.add_argument("--min-ready", type=float, default=10, help="seconds between two pods")
+    parser.add_argument("--alone", action="store_true", help="skip the last release")
     options = parser.parse_args()
+    # This one goes first, so that the broker's cold JIT cannot count against the other.
+    releases = {"this": THIS_RELEASE} | ({} if options.alone else {"57ec05f": last_release()})
     with broker(KAFKA_DEFAULTS) as bootstrap:
-        old, new = (late_requests(bootstrap, r, options) for r in (last_release(), None))
+        found = {name: late_requests(bootstrap, each, options) for name, each in releases.items()}
     print_table(
-        ("Release", "Late requests", "Of", "Seconds", "Of the last release's late"),
-        [("57ec05f", *old, "100%"), ("this", *new, f"{new[0] / max(old[0], 1):.0%}")],
+        ("Release", "Late requests", "Of", "Seconds"),
+        [(name, *figures) for name, figures in found.items()],
     )
+    if not options.alone and found["57ec05f"][0]:
+        print(f"{found['this'][0] / found['57ec05f'][0]:.0%} of the last release's late requests")
 
 
 if __name__ == "__main__":
