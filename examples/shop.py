@@ -1,4 +1,4 @@
-"""A small shop whose search is fair. docs/search-service.md walks through it.
+"""A small shop whose search is fair. It follows the advice of docs/search-service.md.
 
 stream-ranker run --depth 4 --reply-topics replies
 STREAM_RANKER_REPLY_TOPIC=replies uvicorn examples.shop:app
