@@ -18,9 +18,11 @@ from stream_ranker.engine import Reason
 from stream_ranker.messages import Concern, Reader
 from stream_ranker.settings.rules import read_rules
 from stream_ranker.settings.sources import load_config
+from tests.kafka.acls import documented
 from tests.manual import GUIDES, PAGES, blocks_of, prose_of, text_of
 from tests.support import COMMAND, ROOT
 
+pages = pytest.mark.parametrize("name", [page.name for page in PAGES])
 guides = pytest.mark.parametrize("name", [page.name for page in GUIDES])
 
 # The packages, in the order of the table that architecture.md begins with.
@@ -45,10 +47,11 @@ OF_OTHER_TOOLS = {
     "--build-arg",
     "--set-file",
 }
+HEADERS = {"stream_ranker_rules", "stream_ranker_warning"}  # they only look like metrics
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose_of(page.name), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
@@ -71,6 +74,23 @@ def merged(defaults, values):
     return defaults | {key: merged(defaults.get(key), value) for key, value in values.items()}
 
 
+def check_chart_values(values):
+    chart = ROOT / "deploy/chart"
+    values = merged(yaml.safe_load((chart / "values.yaml").read_text()), values)
+    jsonschema.validate(values, json.loads((chart / "values.schema.json").read_text()))
+
+
+def values_set_in(code):
+    """What the --set flags of a helm command amount to."""
+    values = {}
+    for path, text in re.findall(r"--set ([\w.]+)=(\S+)", code.replace("$REGISTRY", "registry")):
+        value = yaml.safe_load(text)
+        for key in reversed(path.split(".")):
+            value = {key: value}
+        values = merged(values, value)
+    return values
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
     links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
@@ -87,7 +107,7 @@ def test_the_readme_leads_to_every_page():
 
 
 def test_the_pages_that_the_code_names_exist():
-    for folder in ("stream_ranker", "deploy", "examples"):
+    for folder in ("stream_ranker", "deploy", "examples", "benchmarks"):
         for path in (ROOT / folder).rglob("*"):
             if path.suffix in (".py", ".yaml"):
                 for page in re.findall(r"docs/[\w-]+\.md", path.read_text(encoding="utf-8")):
@@ -118,7 +138,7 @@ def test_the_commands_flags_and_scripts_that_a_page_names_exist(name):
         first, *rest = span.split()
         if first == "stream-ranker":
             check_command(rest)
-        elif first in main.commands and any(word.startswith("--") for word in rest):
+        elif first in main.commands and rest:
             check_command([first, *rest])
         elif re.fullmatch(r"--[a-z-]+", first):
             assert first in known, span
@@ -136,6 +156,12 @@ def test_example_messages_are_read_without_a_warning(name):
                 assert Reader(strict=True).event(line)[0].query_id == message["query_id"]
 
 
+def test_the_example_ranking_fits_its_schema():
+    (code,) = [block.code for block in blocks_of("messages.md") if '"ranking"' in block.code]
+    schema = json.loads((ROOT / "schemas/ranking.schema.json").read_text())
+    jsonschema.validate(json.loads(code), schema)
+
+
 @guides
 def test_example_settings_rules_and_chart_values_are_valid(name, tmp_path, monkeypatch):
     (tmp_path / "secret").write_text("hunter2")
@@ -148,11 +174,44 @@ def test_example_settings_rules_and_chart_values_are_valid(name, tmp_path, monke
             (tmp_path / "settings.toml").write_text(settings)
             assert tomllib.loads(code)["kafka"].items() <= load_config().kafka.items()
         elif language == "yaml":
-            chart = ROOT / "deploy/chart"
-            values = merged(
-                yaml.safe_load((chart / "values.yaml").read_text()), yaml.safe_load(code)
-            )
-            jsonschema.validate(values, json.loads((chart / "values.schema.json").read_text()))
+            check_chart_values(yaml.safe_load(code))
+        elif "helm " in code:
+            installed = {"kafka": {"bootstrapServers": "kafka:9092"}}
+            check_chart_values(merged(installed, values_set_in(code)))
+
+
+def test_the_example_acls_grant_what_the_tables_ask_for_a_worker():
+    (code,) = [block.code for block in blocks_of("security.md") if "kafka-acls.sh" in block.code]
+    calls = subprocess.check_output(
+        ["bash", "-c", f'kafka-acls.sh() {{ echo "$@"; }}\n{code}'], text=True
+    )
+    granted = {
+        (name.replace("stream-ranker", "<group>"), operation)
+        for call in calls.splitlines()
+        for name in re.findall(r"--(?:topic|group|transactional-id) (\S+)", call)
+        for operation in re.findall(r"--operation (\w+)", call)
+        if operation != "Create"
+    }
+    assert granted == {acl[1:] for acl in documented("run") | documented("run", optional=True)}
+
+
+@pages
+def test_the_benchmarks_metrics_extras_and_source_files_that_a_page_names_exist(name):
+    text = text_of(name)
+    benchmarks = re.findall(r"benchmarks\.([a-z_]+\.[a-z_]+)", text)
+    if name == "performance.md":
+        benchmarks += re.findall(r"`((?:worker|gateway)\.[a-z_]+)[` ]", text)
+    for benchmark in benchmarks:
+        assert (ROOT / "benchmarks" / f"{benchmark.replace('.', '/')}.py").exists(), benchmark
+    for metric in set(re.findall(r"stream_ranker_\w+", text)) - HEADERS:
+        assert re.search(rf"^\| `{metric}[`{{]", text_of("metrics.md"), re.M), metric
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    for listed in re.findall(r"'(?:\.|stream-ranker)\[([\w,]+)\]", text):
+        assert set(listed.split(",")) <= extras.keys()
+    for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):
+        assert (ROOT / path).exists() or list((ROOT / "stream_ranker").rglob(path)), path
 
 
 def test_the_reference_is_current():

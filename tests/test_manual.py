@@ -42,7 +42,7 @@ PRINTS = {
     "files.md": [r"(^fair: .*\n){5}", r"Query red shoes\n[\d,]+ impressions?, debt"],
     "choosing-a-policy.md": [r"This policy removes", r"Minimum shares"],
     "library.md": [r"\) 99\n0\.00\d+$"],
-    "method.md": [r"0\.95$"],
+    "method.md": [re.escape(blocks_of("method.md")[1].code)],
 }
 
 
