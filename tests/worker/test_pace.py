@@ -53,6 +53,15 @@ def test_a_draft_holds_about_a_second_of_what_the_brokers_have_shown_that_they_t
     assert link.pace.limit < MIB
 
 
+def test_a_burst_that_may_be_ten_seconds_of_a_quota_allows_a_third_of_itself():
+    link, written = Link(), 0
+    while written < 30 * MIB:
+        link.commit(1e12)
+        assert link.pace.limit <= max(written / 3, MIB / 2)
+        written += link.pace.limit
+    assert link.pace.limit > written / 5
+
+
 def test_callers_pass_the_limit_only_behind_a_commit_that_is_stuck_in_an_outage():
     link = Link()
     link.pace.note_new_draft()

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from .draft import Draft
 
 _LONGEST_HOLD = 0.2  # of a draft that nobody waits for
-# A broker lets a client burst through ten seconds of its quota, and then makes it wait. So a tenth
-# of what it took in the last ten seconds is within one second's quota, whatever that is.
-_WINDOW_SECONDS, _WINDOW_SHARE = 10.0, 0.1
+# A draft may hold what the brokers have lately taken in a second of committing. But they let a
+# client burst through ten seconds of its quota, so a faster rate may not last: a third of what they
+# took in those ten seconds is still written well within a transaction's timeout.
+_WINDOW_SECONDS, _LEAST_BUSY_SECONDS = 10.0, 3.0
 _LEAST_BYTES, _FIRST_BYTES, _MOST_BYTES = 4 << 10, 512 << 10, 24 << 20
 _STUCK_SECONDS, _SLOW_SECONDS = 0.25, 2.0  # of a commit
 
@@ -24,8 +25,8 @@ class Pace:
     def __init__(self, interval: float, clock: Callable[[], float] = time.monotonic) -> None:
         self.interval, self._clock = interval, clock
         self.limit = self._floor = _FIRST_BYTES
-        self._written: deque[tuple[float, int]] = deque()  # when, and how much
-        self._sum = 0
+        self._written: deque[tuple[float, int, float]] = deque()  # when, how much, in how long
+        self._bytes, self._seconds = 0, 0.0  # their sums
         self._opened_at = self._landed_at = 0.0
 
     def has_room(self, draft: Draft, hurried: bool = False, may_wait: bool = False) -> bool:
@@ -48,14 +49,17 @@ class Pace:
         """It is called while idle too, so the limit falls as the window moves on."""
         self._opened_at = now = self._clock()
         while self._written and now - self._written[0][0] > _WINDOW_SECONDS:
-            self._sum -= self._written.popleft()[1]
-        self.limit = min(max(int(_WINDOW_SHARE * self._sum), self._floor), _MOST_BYTES)
+            _, size, seconds = self._written.popleft()
+            self._bytes, self._seconds = self._bytes - size, self._seconds - seconds
+        rate = self._bytes / max(self._seconds, _LEAST_BUSY_SECONDS)
+        self.limit = min(max(int(rate), self._floor), _MOST_BYTES)
 
     def note_commit(self, draft: Draft) -> None:
         self._landed_at = self._clock()
-        self._written.append((self._landed_at, draft.size))
-        self._sum += draft.size
-        if self._landed_at - self._opened_at < _SLOW_SECONDS:
+        seconds = self._landed_at - self._opened_at
+        self._written.append((self._landed_at, draft.size, seconds))
+        self._bytes, self._seconds = self._bytes + draft.size, self._seconds + seconds
+        if seconds < _SLOW_SECONDS:
             self._floor = min(2 * self._floor, _FIRST_BYTES)
 
     def note_failure(self) -> None:
