@@ -22,12 +22,12 @@ from .commit.pipeline import Pipeline
 from .commit.producer import Aborted, Transactions
 from .input.ends import Gaps
 from .input.intake import Intake
+from .input.lane import Fault
 from .observe.health import JOINING, Health
 from .observe.monitor import Monitor
 from .process.deadlines import Deadlines
 from .process.output import Output
 from .process.replies import Replies
-from .process.run import Fault
 from .process.scheduler import Scheduler
 from .state.assignment import Assignment
 from .state.control import ControlFeed
@@ -112,11 +112,16 @@ class Loop:
                 self._turn()
             except Aborted as cause:
                 self._recover(cause)
+            except Fault:
+                self._undo()
+                self._follow_group()
         try:
             self._pipeline.finish()
             self._pipeline.collect()
         except Aborted:
             self._transactions.abort()  # or readers would wait for the transaction's timeout
+        except Fault:
+            pass  # the partitions' next owner finds the guilty record
 
     def close(self) -> None:
         """Leave the group. With no broker this can block, so call it from a thread."""
@@ -159,8 +164,7 @@ class Loop:
             self._scheduler.work()
         except Fault:
             pipeline.await_commit()
-            self._undo()
-            self._follow_group()
+            raise
         pipeline.advance(self._scheduler.more_to_do)
 
         self._replies.poll()

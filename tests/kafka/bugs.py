@@ -5,7 +5,8 @@ import sys
 
 COMMAND = [sys.executable, "-m", __spec__.name]
 IMPRESSION_STEPS = ["read", "deadline", "rank", "expire", "encode", "details", "warn", "reply"]
-UPDATE_STEPS = ["read", "apply"]
+IMPRESSION_STEPS += ["save"]
+UPDATE_STEPS = ["read", "apply", "save"]
 
 
 def mark(step):
@@ -40,6 +41,14 @@ def plant_all():
     plant(Engine, "update", "apply")
     plant(Output, "warn", "warn")
     plant(Replies, "send", "reply")
+
+    def changes(self, real=Engine.changes):
+        found = real(self)
+        if mark("save") in repr(found):
+            raise ZeroDivisionError(mark("save"))
+        return found
+
+    Engine.changes = changes
 
     def open_writer(self, *arguments, real=Writer.__init__, **options):
         real(self, *arguments, **options)

@@ -35,6 +35,7 @@ def test_a_bug_at_any_step_costs_one_dead_letter_and_leaves_no_half_effect(stack
         traffic.send(20)
         guilty = {"impression_id": bugs.mark(step), "exlude": ["a"]}
         guilty |= {"deadline_ms": 0 if step == "expire" else 10**7}
+        guilty |= {"candidates": {bugs.mark(step): 1}} if step == "save" else {}
         stack.produce(stack.impressions, [("query 0", guilty)], headers=headers)
     for step in bugs.UPDATE_STEPS:
         guilty = {"version": 10**6, "items": {bugs.mark(step): 1}}

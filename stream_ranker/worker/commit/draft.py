@@ -9,8 +9,8 @@ from stream_ranker.engine import Checkpoint
 from stream_ranker.kafka.erasures import Erasure
 from stream_ranker.kafka.headers import Headers
 from stream_ranker.metrics import Tally
-from stream_ranker.worker.input.envelope import size_of
-from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.input.envelope import as_refusal, size_of
+from stream_ranker.worker.input.lane import Fault, Lane
 from stream_ranker.worker.state.partition import Partition
 
 from .producer import Outgoing, Transactions
@@ -56,9 +56,14 @@ class Draft:
         self.partitions[partition] = unwritten
 
     def seal(self, lanes: list[Lane], membership: object, note: str) -> None:
-        """Fix the state, the offsets and the group's generation as they are now."""
+        """Fix the state, the offsets and the group's generation as they are now. Raises Fault."""
         for partition, expected in self.partitions.items():
-            self.checkpoints[partition] = sealed = partition.engine.seal()
+            try:
+                self.checkpoints[partition] = sealed = partition.engine.seal()
+            except Exception as error:
+                for other, checkpoint in self.checkpoints.items():
+                    other.engine.rollback(checkpoint)
+                raise _suspect_all(partition.lanes, error) from None
             self.size += sum([len(k) + len(v or b"") for k, v in sealed.changes]) - expected
         self.offsets = {lane: lane.next_offset for lane in lanes}
         self._membership, self.note = membership, note
@@ -83,3 +88,17 @@ class Draft:
     def _on_last_state(self, error: object, record: Any) -> None:
         if error is None and (offset := record.offset()) is not None:
             self.state_ends[record.partition()] = offset + 1
+
+
+def _suspect_all(lanes: list[Lane], error: Exception) -> Exception:
+    """While a partition has a suspect, it saves state as it goes, which shows the guilty record.
+
+    If it did so already, or has handled none, no record is to blame and the error ends the worker.
+    """
+    moved = [lane for lane in lanes if lane.next_offset != lane.committed]
+    if not moved or any(lane.suspects for lane in lanes):
+        return error
+    as_refusal(error)  # logs it
+    for lane in moved:
+        lane.suspects[lane.next_offset - 1] = None
+    return Fault()

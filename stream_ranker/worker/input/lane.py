@@ -22,6 +22,10 @@ _KEPT_DECODED = 1_000  # waiting updates; decoded, they take four times their by
 Suspects = dict[int, InvalidMessage | None]
 
 
+class Fault(Exception):
+    """A bug has left work half done, so memory must go back to what is committed."""
+
+
 class Lane:
     """Every offset below `position` is `waiting`, or done, or holds no record."""
 
@@ -85,6 +89,13 @@ class Lane:
         self.position = envelopes[-1].offset + 1
         self._stretches.append((envelopes[-1].offset, size))
         self.weight += size
+
+    def blame(self, suspects: list[Envelope], error: Exception) -> Fault:
+        """They will be handled one by one, and the guilty one refused before it is read."""
+        refusal = as_refusal(error)
+        verdict = refusal if len(suspects) == 1 else None
+        self.suspects.update((envelope.offset, verdict) for envelope in suspects)
+        return Fault()
 
     def first(self, count: int) -> list[Envelope]:
         """So many from the head, but a suspect only by itself."""

@@ -10,7 +10,7 @@ from stream_ranker.kafka.erasures import Erasure
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.messages import Reader, SchemaPending
 from stream_ranker.worker.input.envelope import Envelope, as_refusal
-from stream_ranker.worker.input.lane import Lane
+from stream_ranker.worker.input.lane import Fault, Lane
 from stream_ranker.worker.state.partition import Partition
 
 from .deadlines import Deadlines
@@ -19,18 +19,6 @@ from .output import Output
 # What one call of the engine should take. One large plan takes as long as thousands of rankings.
 _CALL_SECONDS, _HURRIED_CALL_SECONDS = 0.01, 0.002
 _ERASED_AT_ONCE = 100  # queries that lose a provider, so that no transaction outgrows its bound
-
-
-class Fault(Exception):
-    """A bug has left work half done, so memory must go back to what is committed.
-
-    The suspects are then handled one by one, and the guilty one is refused before it is read.
-    """
-
-    def __init__(self, lane: Lane, suspects: list[Envelope], error: Exception) -> None:
-        refusal = as_refusal(error)
-        verdict = refusal if len(suspects) == 1 else None
-        lane.suspects.update((envelope.offset, verdict) for envelope in suspects)
 
 
 class Run:
@@ -80,7 +68,7 @@ class Run:
             except Fault:
                 raise
             except Exception as error:
-                raise Fault(lane, [envelope], error) from None
+                raise lane.blame([envelope], error) from None
             done += 1
         self._answer()
         if done:
@@ -167,7 +155,7 @@ class Run:
             except InvalidMessage as refusal:
                 envelope.message = as_refusal(refusal)  # for its own turn to report
             except Exception as error:
-                raise Fault(lane, [envelope], error) from None
+                raise lane.blame([envelope], error) from None
             else:
                 inbox.promoted.setdefault(query_id, set()).add(envelope)
 
@@ -186,6 +174,7 @@ class Run:
 
     def _apply(self, lane: Lane, envelope: Envelope, story: str) -> None:
         result = self._engine.update(lane.read(envelope))
+        self._try_saving()
         self._output.warn(lane, envelope, [*envelope.notices, *self._engine.take_notices()])
         self._output.tell(story, lane, envelope, result=result)
 
@@ -216,11 +205,17 @@ class Run:
                 answers = self._engine.rank_all(impressions, rooms)
                 each = (time.perf_counter() - started) / len(gathered)
                 partition.page_seconds = max(each, partition.page_seconds / 2, 1e-7)
+            self._try_saving()
             shed = self._expiring and self._deadlines.overloaded
             self._output.answer(self._lane, gathered, answers, reply=not shed)
         except Exception as error:
-            raise Fault(self._lane, gathered, error) from None
+            raise self._lane.blame(gathered, error) from None
         gathered.clear()
+
+    def _try_saving(self) -> None:
+        """After a fault, so that a record whose state cannot be saved is the one to fail."""
+        if any(lane.suspects for lane in self._partition.lanes):
+            self._engine.changes()
 
     def _expire(self, impression: Impression, room: int) -> Ranking | InvalidMessage:
         try:
