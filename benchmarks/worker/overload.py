@@ -30,7 +30,8 @@ class Callers:
 
     def __init__(self, deployment: Deployment) -> None:
         self._deployment, self.sent = deployment, 0
-        self._producer = deployment.new_producer(**{"linger.ms": 2})
+        # Fewer, larger writes leave more of the cores to the worker. The wait counts against it.
+        self._producer = deployment.new_producer(**{"linger.ms": 10})
         searches = Workload(QUERIES).searches(BODIES)
         self._bodies = itertools.cycle(
             [(key, value[value.index(b'"candidates"') :]) for _, key, value in searches]
@@ -76,7 +77,9 @@ def measure(
         callers = Callers(deployment)
         callers.capacity(options.backlog // 4)
         capacity, first = callers.capacity(options.backlog), callers.sent
+        began, used = time.monotonic(), deployment.metric("process_cpu_seconds_total")
         callers.flood(options.times * capacity, options.seconds)
+        cores = (deployment.metric("process_cpu_seconds_total") - used) / (time.monotonic() - began)
 
         statuses = [decode(record.value()) for record in deployment.read("rankings")]
         if not len({a.impression_id for a in statuses}) == callers.sent == len(statuses):
@@ -92,7 +95,8 @@ def measure(
             in_time += ranked and record.timestamp()[1] - asked <= BUDGET_MS
     possible = capacity * options.seconds
     offered, late = (callers.sent - first) / possible, 1 - in_time / booked if booked else 0
-    return [f"{capacity:,.0f}", f"{offered:.1f}", f"{in_time / possible:.0%}", f"{late:.1%}"]
+    shares = f"{in_time / possible:.0%}", f"{late:.1%}"
+    return [f"{capacity:,.0f}", f"{offered:.1f}", *shares, f"{cores:.2f}"]
 
 
 def main() -> None:
@@ -100,16 +104,18 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=6)
     parser.add_argument("--times", type=float, default=3, help="the load, in capacities")
     parser.add_argument("--backlog", type=int, default=20_000, help="that capacity is measured on")
+    parser.add_argument("--alone", action="store_true", help="leave out the last release")
     options = parser.parse_args()
-    releases = {"57ec05f": last_release(), "this": None}
+    releases = ({} if options.alone else {"57ec05f": last_release()}) | {"this": None}
     with broker() as bootstrap:
+        measure(bootstrap, None, "10", options)  # warms the broker's JIT
         rows = [
             [request, name, *measure(bootstrap, release, depth, options)]
             for request, depth in REQUESTS.items()
             for name, release in releases.items()
         ]
     columns = ("Capacity a second", "Load offered", "In time, of capacity", "Booked but late")
-    print_table(("Request", "Release", *columns), rows)
+    print_table(("Request", "Release", *columns, "Cores that it got"), rows)
 
 
 if __name__ == "__main__":
