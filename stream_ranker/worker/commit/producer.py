@@ -17,12 +17,12 @@ from stream_ranker.worker.observe.health import Health, Stopped
 
 from .epoch import LEAST_BACKOFF_MS, Aborted, Epoch
 
-__all__ = ["Aborted", "Outgoing", "Transactions"]
+__all__ = ["ANY_PARTITION", "Aborted", "Outgoing", "Transactions"]
 
 Outgoing = tuple[str, bytes | None, bytes | None, int, Headers | None]  # as `send` takes them
 
 _MAX_RECORD = 64 << 20
-_ANY_PARTITION = -1
+ANY_PARTITION = -1
 # So many fences, with no epoch of so many commits between them, are a twin's doing.
 _TWIN_FENCES, _SETTLED_COMMITS = 3, 100
 _NEWCOMER_FENCES = 2  # more, if it is fenced before its first commit: the older twin should go
@@ -94,7 +94,7 @@ class Transactions:
         topic: str,
         value: bytes | None,
         key: bytes | None,
-        partition: int = _ANY_PARTITION,
+        partition: int = ANY_PARTITION,
         headers: Headers | None = None,
         on_delivery: Callable[[Any, Any], None] | None = None,
     ) -> None:

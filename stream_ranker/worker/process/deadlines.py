@@ -12,7 +12,7 @@ from stream_ranker.engine import Impression
 
 _ABOUT_SECONDS = 60.0  # after an impression with a deadline, more are expected
 # Overload is judged over at least this time and so many impressions, so one slow page is none.
-_WINDOW_SECONDS, _WINDOW_IMPRESSIONS = 0.05, 32
+_WINDOW_SECONDS, _WINDOW_IMPRESSIONS = 0.1, 32
 _BUSY_SHARE = 0.4  # of that time; fetching and committing take much of the rest
 _HOLD_SECONDS = 0.5  # shedding relieves the worker, which must not be taken for the end
 _SPARE_SHARE, _LONGEST_SPARE_MS = 0.5, 250  # of a deadline, kept for the reply under overload

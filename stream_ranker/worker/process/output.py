@@ -1,6 +1,8 @@
 """What handled records leave behind: rankings, replies, forwards, dead letters and warnings."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import repeat
 from typing import cast
 
 import msgspec
@@ -12,6 +14,7 @@ from stream_ranker.kafka.reply_headers import RULES_VERSION, WARNING
 from stream_ranker.messages import Notice, Reader, Writer, passed_on
 from stream_ranker.settings import Config
 from stream_ranker.worker.commit.draft import Draft
+from stream_ranker.worker.commit.producer import ANY_PARTITION
 from stream_ranker.worker.input.envelope import Envelope, Origin, as_refusal, size_of, wrap
 from stream_ranker.worker.input.lane import Lane
 
@@ -35,30 +38,37 @@ class Output:
 
     def answer(self, lane: Lane, envelopes: list[Envelope], answers: Answers, reply: bool) -> None:
         """Record each answer, and send it to a caller who waits for it."""
-        draft, topic, encode = self.draft, self._config.rankings_topic, self._writer.encode
-        records, tally, size = draft.records, draft.tally, 0
-        eventful = bool(answers.notices or answers.details or self._debugging)
-        for at, ranking in enumerate(answers.rankings):
-            envelope = envelopes[at]
-            if isinstance(ranking, InvalidMessage):
-                self.refuse(lane, envelope, ranking)
-                continue
-            key, headers = ranking.query_id.encode(), self._labels
-            value = record = encode(ranking)
-            if envelope.headers:
-                headers = _echoed(envelope) + headers
-            if eventful or envelope.notices:
-                record, headers = self._annotate(lane, envelope, answers, at, value, headers)
-            if envelope.headers and reply:
-                draft.replied += self._replies.send(envelope, key, value, headers)
-            elif envelope.headers:
-                self._replies.shed(envelope)
-            records.append((topic, record, key, -1, headers))
-            size += len(record) + len(key) + envelope.header_bytes
-            tally.timestamps.append(envelope.time)
-            if ranking.sequence is None:
-                tally.unranked[ranking.status] += 1
-        draft.size += size
+        draft, labels, rankings = self.draft, self._labels, cast(list[Ranking], answers.rankings)
+        positions: Sequence[int] = range(len(envelopes))
+        if {*map(type, rankings)} != {Ranking}:
+            for envelope, answer in zip(envelopes, answers.rankings, strict=True):
+                if isinstance(answer, InvalidMessage):
+                    self.refuse(lane, envelope, answer)
+            positions = [at for at in positions if isinstance(rankings[at], Ranking)]
+            envelopes = [envelopes[at] for at in positions]
+            rankings = [rankings[at] for at in positions]
+
+        keys = [ranking.query_id.encode() for ranking in rankings]
+        values = list(map(self._writer.encode, rankings))
+        headers = [_echoed(e) + labels if e.headers else labels for e in envelopes]
+        records = values.copy()  # with the details, which a reply never has
+        eventful = answers.notices or answers.details or self._debugging
+        if eventful or any(envelope.notices for envelope in envelopes):
+            for row, at in enumerate(positions):
+                records[row], headers[row] = self._annotate(
+                    lane, envelopes[row], answers, at, values[row], headers[row]
+                )
+
+        header_bytes = sum([envelope.header_bytes for envelope in envelopes])
+        if header_bytes and reply:
+            draft.replied += sum(map(self._replies.send, envelopes, keys, values, headers))
+        elif header_bytes:
+            self._replies.shed(envelopes)
+        topic = self._config.rankings_topic
+        draft.records += zip(repeat(topic), records, keys, repeat(ANY_PARTITION), headers)
+        draft.size += sum(map(len, records)) + sum(map(len, keys)) + header_bytes
+        draft.tally.timestamps += [envelope.time for envelope in envelopes]
+        draft.tally.unranked.update([each.status for each in rankings if each.sequence is None])
 
     def forward(self, lane: Lane, envelope: Envelope, number: int) -> None:
         """Send a record to its query's home. Raises InvalidMessage."""
@@ -84,7 +94,7 @@ class Output:
         """Write the dead letter, whatever else fails."""
         draft, topic, origin = self.draft, self._config.dead_letters, lane.origin_of(envelope)
         key, value, headers = _dead_letter(envelope, origin, refusal, draft.room[topic])
-        draft.send(topic, value, key, -1, headers)
+        draft.send(topic, value, key, ANY_PARTITION, headers)
         draft.tally.dead_letters[refusal.reason] += 1
         # Or the next fault would undo this, and a series of them would never be got through.
         draft.closed |= envelope.offset in lane.suspects
@@ -149,8 +159,13 @@ class Output:
 
 
 def _echoed(request: Envelope) -> Headers:
-    """The request's headers that its answer repeats. It cannot set ours that way."""
-    return [h for h in passed_on(request.headers) if h[0] not in (WARNING, RULES_VERSION)]
+    return [header for header in request.headers if _is_echoed(header[0])]
+
+
+@lru_cache(maxsize=256)
+def _is_echoed(name: str) -> bool:
+    """Whether an answer repeats this header of its request, which cannot set ours that way."""
+    return name not in (WARNING, RULES_VERSION) and bool(passed_on([(name, None)]))
 
 
 def _place(origin: Origin) -> dict[str, object]:

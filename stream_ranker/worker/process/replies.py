@@ -70,8 +70,7 @@ class Replies:
         self._clients, self._metrics = clients, metrics
         self._patterns = (config.replies_topic, *config.reply_topics)
         self._own = {*config.inputs, *config.outputs, config.market_topic, config.control_topic}
-        self._sent = metrics.replies.labels("sent")
-        self._shed = 0
+        self._sent, self._dropped = map(metrics.replies.labels, ("sent", "dropped"))
         # Without that setting, only a gateway asks for replies, and most workers meet none.
         self._outlet = _Outlet(clients) if config.reply_topics else None
         self._opened = time.monotonic() if self._outlet else -math.inf
@@ -83,9 +82,9 @@ class Replies:
     def is_wanted(self, request: Envelope) -> bool:
         return dict(request.headers).get(REPLY_TOPIC) is not None
 
-    def shed(self, request: Envelope) -> None:
+    def shed(self, requests: list[Envelope]) -> None:
         """Under overload, telling a caller that it is too late would make another so."""
-        self._shed += self.is_wanted(request)
+        self._dropped.inc(sum(map(self.is_wanted, requests)))
 
     def send(self, request: Envelope, key: bytes | None, value: bytes, headers: Headers) -> bool:
         """Whether a reply was asked for, and is on its way. A repeated header's last counts."""
@@ -118,9 +117,6 @@ class Replies:
 
     def poll(self) -> None:
         """Count the replies that have arrived or failed. An idle producer needs this too."""
-        if self._shed:
-            self._metrics.replies.labels("dropped").inc(self._shed)
-            self._shed = 0
         if self._outlet:
             with suppress(KafkaException):
                 self._outlet.producer.poll(0)
