@@ -165,7 +165,7 @@ def member(config: Config) -> Properties:
     else:
         membership["partition.assignment.strategy"] = "range"
         # A rebalance stops the whole group until the last member has heard of it.
-        membership["heartbeat.interval.ms"] = 100
+        membership["heartbeat.interval.ms"] = 20
         # Only a member that keeps its partitions while it is replaced needs a long session.
         keeps = "group.instance.id" in membership | given and not config.hand_over
         membership["session.timeout.ms"] = 45_000 if keeps else 10_000

@@ -171,6 +171,8 @@ class Loop:
         assignment.collect_restored()
         pipeline.note, pipeline.note_is_urgent = self._peers.note(assignment), self._peers.urgent
         self._membership.check_co_partitioned()
+        if self._peers.expects_rebalance:
+            self._membership.listen()
         self._health.waiting_for = assignment.why_unready() if self._membership.joined else JOINING
         self._shared.market.exchange(self._steering, assignment.engines, self._output.partitions)
         self._watch.sweep(time.monotonic())

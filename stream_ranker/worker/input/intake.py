@@ -126,15 +126,12 @@ class Intake:
 
     def _resume(self, lanes: list[Lane]) -> None:
         for lane in lanes:
-            target = TopicPartition(*lane.place, lane.position)
-            try:
-                self._member.seek(target)
-                self._member.resume([target])
-            except KafkaException:
-                continue  # fetching has not started yet, or a rebalance has: try next time
-            lane.flowing = True
+            with suppress(KafkaException):  # fetching has not started yet, or a rebalance has
+                self._member.seek(TopicPartition(*lane.place, lane.position))
+                lane.flowing = True
         # A broker's thread with nothing to fetch sleeps for a second, and only a request wakes it.
         if ends := [TopicPartition(*lane.place, OFFSET_END) for lane in lanes if lane.flowing]:
+            self._member.resume(ends)  # together, or all would wait for a fetch of the first
             with suppress(KafkaException):
                 self._member.offsets_for_times(ends, _WAKE_SECONDS)
 
