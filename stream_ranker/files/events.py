@@ -34,7 +34,7 @@ def read_messages(
     An impression with no id is named by its line, and further ones on line 7 "7.2", "7.3"...
     """
     scanner = Scanner(pieces, longest)
-    previous = place = 0
+    last_line = on_line = 0
     for found in _texts(scanner):
         if found is None:
             yield from _message_lines(scanner, reader)
@@ -42,9 +42,10 @@ def read_messages(
             yield found
         else:
             line, text = found
-            previous, place = line, place + 1 if line == previous else 1
+            on_line = on_line + 1 if line == last_line else 1
+            last_line = line
             try:
-                yield _read(reader, text, line, place)
+                yield _read(reader, text, line, on_line)
             except InvalidMessage as error:
                 yield FileError(undecoded(text) or str(error), line)
 
@@ -60,11 +61,11 @@ def _message_lines(scanner: Scanner, reader: Reader) -> Iterator[Read]:
             return
 
 
-def _read(reader: Reader, text: str, line: int, place: int) -> Read:
+def _read(reader: Reader, text: str, line: int, on_line: int) -> Read:
     read = reader.event(text.encode(errors="surrogatepass"))
     message = read[0]
     if type(message) is Impression and message.impression_id is None:
-        message.impression_id = str(line) if place == 1 else f"{line}.{place}"
+        message.impression_id = str(line) if on_line == 1 else f"{line}.{on_line}"
     return line, read
 
 

@@ -41,7 +41,8 @@ def pack(
     send_policy: bool,
 ) -> PackedFile:
     """Each message stays a message of its own, since a merge builds on what the worker holds."""
-    packed = PackedFile(contents := Contents(policy, limits, options))
+    contents = Contents(policy, limits, options)
+    packed = PackedFile(contents)
     sends_policy = send_policy and policy != DEFAULT_POLICY
     with contents.reading(source) as entries:
         for entry in entries:

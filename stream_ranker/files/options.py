@@ -15,7 +15,6 @@ ROLES = {
     "groups": "groups",
     "frequency": "frequency",
 }
-MAX_UNPACKED_BYTES = 256 << 20
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -33,7 +32,7 @@ class Options:
     provider_fairness: ProviderFairness = "off"
     sheet: str | None = None
     skip_unscored: bool = False
-    max_unpacked_bytes: int = MAX_UNPACKED_BYTES
+    max_unpacked_bytes: int = 256 << 20
 
     def __post_init__(self) -> None:
         if unknown := sorted(self.columns.keys() - ROLES.keys()):

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
@@ -58,15 +58,18 @@ class Contents:
     @property
     def warnings(self) -> list[str]:
         """What was passed over, and what may be misread. Each is one printable line."""
-        skipped = f"--skip-unscored left out {self._skipped:,} without a score"
-        return [*self._doubts(), *([skipped] if self._skipped else [])]
+        warnings = list(self._doubts())
+        if self._skipped:
+            warnings.append(f"--skip-unscored left out {self._skipped:,} without a score")
+        return warnings
 
     def _doubts(self) -> Iterator[str]:
         yield from self._scores.warnings()
         yield from self._ids.warnings()
         yield from islice(self._notices.values(), _MOST_NOTICES)
         yield from self._frequencies.warnings(self.queries)
-        for query_id, count in self._replaced.most_common(1):
+        if self._replaced:
+            [(query_id, count)] = self._replaced.most_common(1)
             yield (
                 f"only the last list of each query counts, which leaves out "
                 f"{self._replaced.total():,}: query {quoted(query_id)} has {count + 1:,}. If this "
@@ -82,9 +85,7 @@ class Contents:
             name = str(getattr(source, "name", "")).replace("<stdin>", "standard input")
         try:
             with (
-                Path(source).open("rb")
-                if isinstance(source, str | os.PathLike)
-                else nullcontext(source) as stream,
+                _opened(source) as stream,
                 closing(read_parts(stream, self._options, self._limits)) as parts,
             ):
                 yield self._entries(parts)
@@ -98,9 +99,9 @@ class Contents:
         update, current = entry.update, self.queries.get(entry.query_id)
         if update.policy and update.policy.profile in self._profiles:
             update.policy = update.policy.overridden_by(self._profiles[update.policy.profile])
-        strict = self._options.provider_fairness in ("meritocratic", "demographic")
+        counted = self._options.provider_fairness in ("meritocratic", "demographic")
         try:
-            revised = revise(current, update, self._policy, self._limits, with_providers=strict)
+            revised = revise(current, update, self._policy, self._limits, with_providers=counted)
         except InvalidMessage as error:
             raise entry.refusal(error) from None
         if revised is None:
@@ -120,7 +121,8 @@ class Contents:
             if isinstance(part, Notice):
                 self._notices[part.text] = part.text
                 continue
-            for entry in [self._read(part)] if isinstance(part, Message) else gatherer.gather(part):
+            entries = [self._read(part)] if isinstance(part, Message) else gatherer.gather(part)
+            for entry in entries:
                 dropped = entry.drop_unscored() if skips else 0
                 self._skipped += dropped
                 # A query of which nothing is rated is left alone, and not given a blank page.
@@ -131,9 +133,8 @@ class Contents:
         if not found:
             why = "nothing has a score" if self._skipped else "it is empty, or has only a header"
             raise FileError(f"there is no relevance in it: {why}")
-        if self._options.strict_fields:
-            for doubt in self._doubts():
-                raise FileError(f"{doubt} (--strict-fields)")
+        if self._options.strict_fields and (doubt := next(self._doubts(), None)):
+            raise FileError(f"{doubt} (--strict-fields)")
 
     def _read(self, message: Message) -> Entry:
         try:
@@ -144,6 +145,11 @@ class Contents:
             self._notices.setdefault(reason, f"{place(message.line)}: {text}")
         frequencies = [] if is_missing(message.frequency) else [message.frequency]
         return Entry(update, message.line, (), message.names, frequencies)
+
+
+def _opened(source: Source) -> AbstractContextManager[BinaryIO]:
+    """A stream that the caller gave stays open."""
+    return Path(source).open("rb") if isinstance(source, str | os.PathLike) else nullcontext(source)
 
 
 def read_file(

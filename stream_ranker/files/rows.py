@@ -135,7 +135,7 @@ def _groups(cell: Cell, line: int) -> list[str] | None:
 def _listed(cell: Cell) -> list[Cell]:
     """A cell as a list. In text, a list is written as JSON or as pandas prints it."""
     if isinstance(cell, str) and cell.startswith(("['", '["', "[]")):
-        with suppress(ValueError):
+        with suppress(ValueError, RecursionError):
             return list(json.loads(cell if cell[1] == '"' else cell.replace("'", '"')))
     return cell if isinstance(cell, list) else [cell]
 

@@ -80,7 +80,8 @@ def unpacked(stream: BinaryIO, limit: int) -> Iterator[BinaryIO]:
             with unpack(packed) as trial:
                 size = 0
                 while data := trial.read(16 * CHUNK):
-                    check_size(size := size + len(data), limit)
+                    size += len(data)
+                    check_size(size, limit)
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
             raise FileError(f"the {name} data is damaged or cut short: {error}") from None
         packed.seek(0)

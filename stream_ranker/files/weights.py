@@ -17,7 +17,7 @@ class Frequencies:
 
     def see(self, entry: Entry) -> None:
         numbers = set(map(_number, entry.frequencies))
-        if len(numbers) == 1 and (number := min(numbers, key=str)) is not None:
+        if len(numbers) == 1 and (number := next(iter(numbers))) is not None:
             self._given[entry.query_id] = number
         elif numbers and not self._fault:
             shown = " and ".join(map(quoted, entry.frequencies))

@@ -115,6 +115,11 @@ def test_another_tools_query_keeps_the_fields_that_are_ours():
     ]
 
 
+def test_a_cell_that_opens_endless_lists_is_refused_as_the_text_that_it_is():
+    content = 'query\titem\tscore\tprovider\nq\ta\t1\t["p",' + "[" * 100_000
+    assert "line 2" in refusal(content) and "max_id_bytes" in refusal(content)
+
+
 def test_a_column_may_begin_late():
     many = [{"qid": "q", "id": number, "score": 1} for number in range(150)]
     [message] = sent(lines([*many, {"qid": "q", "id": "z", "score": 1, "provider": 7}]))

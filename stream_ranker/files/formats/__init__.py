@@ -29,7 +29,8 @@ def read_parts(stream: BinaryIO, options: Options, limits: Limits) -> Generator[
 def _read_text(pieces: Iterator[str], options: Options, limits: Limits) -> Iterator[Part]:
     head = ""
     for piece in pieces:
-        if len(head := head + piece) >= _ENOUGH_TO_TELL:
+        head += piece
+        if len(head) >= _ENOUGH_TO_TELL:
             break
     pieces = chain([head], pieces)
     if documents.is_json(head):

@@ -126,7 +126,8 @@ def _likeliest_rows(tables: dict[str | None, Rows]) -> tuple[str | None, list[li
     }
     # Blanks split nearly anything, so they count for less, unless they show a TREC file.
     trec = all(len(row) in (4, 6) and row[1] in _ITERATIONS for row in data.get(None, ()))
-    delimiter = max(data, key=lambda d: len(data[d]) * (2 if d else 3 if trec else 1))
+    blanks = 1.5 if trec else 0.5
+    delimiter = max(data, key=lambda d: len(data[d]) * (1 if d else blanks))
     if not data[delimiter]:
         line, cells = tables["\t"][0]
         cause = (

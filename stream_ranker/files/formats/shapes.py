@@ -69,9 +69,8 @@ def check_not_a_frame(fields: object, line: int) -> None:
     if not isinstance(fields, dict) or len(fields) > SAMPLE_ROWS:
         return
     wrapped = "data" in fields and fields.keys() <= {"schema", "columns", "index", "data"}
-    if (wrapped and len(fields) > 1) or count_required(list(fields), DEFAULT_OPTIONS) == len(
-        REQUIRED
-    ):
+    by_column = count_required(list(fields), DEFAULT_OPTIONS) == len(REQUIRED)
+    if (wrapped and len(fields) > 1) or by_column:
         cause = "this is a data frame in a layout that is not read: write it with orient='records'"
         raise FileError(cause, line)
 

@@ -16,7 +16,9 @@ from .headers import near_misses
 from .layout import SAMPLE_ROWS, Layout, recognise_cells
 from .parts import Cell, Notice, Part, Row, Table
 
-_XLSX, _XLS = MAGIC = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+_XLSX, _XLS = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+MAGIC = (_XLSX, _XLS)
+
 _CELL_NAME = re.compile(rb"""\sr=["']([A-Z]{1,7})(\d{1,10})["']""")
 _CELL_BYTES = 32
 _EXACT = 1e15  # Excel keeps 15 digits of a number
@@ -61,9 +63,9 @@ def _table(sheet: Any, options: Options) -> Table | None:
     if sheet.start is None:
         return None
     rows = (
-        (RowNumber(number), cells)
+        (RowNumber(number), list(map(_plain, row)))
         for number, row in enumerate(sheet.iter_rows(), start=1)
-        if any(cell != "" for cell in row) and (cells := list(map(_plain, row)))
+        if any(cell != "" for cell in row)
     )
     head = list(islice(rows, SAMPLE_ROWS))
     if not head:
