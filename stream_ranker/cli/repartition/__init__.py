@@ -2,8 +2,9 @@
 
 import click
 
-from stream_ranker.cli.settings import Settings, command
 from stream_ranker.settings import groups
+
+from ..settings import Settings, command
 
 
 @command(groups.Kafka)
@@ -25,8 +26,8 @@ def repartition(settings: Settings, to: int | None, wait: int) -> None:
 
     Stop all workers first. Producers may keep running. It is safe to run again.
     """
-    from .move import repartition
+    from .move import move_state
 
-    for number, moved in repartition(settings.config(), to, wait):
+    for number, moved in move_state(settings.config(), to, wait):
         click.echo(f"partition {number}: moved {moved} queries")
     click.echo("Every query is at its home partition. Start the workers.")

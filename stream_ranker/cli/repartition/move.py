@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import closing, suppress
+from typing import Any
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
@@ -25,9 +27,12 @@ from stream_ranker.worker.state.reader import Reading, StateReader
 Strays = dict[str, dict[bytes, bytes]]  # the records of each query that belongs elsewhere
 
 _QUERIES_PER_TRANSACTION = 500
+# librdkafka aborts the process if it times a group's request out, and the coordinator answers
+# after all. So it is given the longest timeout that it allows, and `_answer` does the waiting.
+_NEVER_SECONDS = 3_600
 
 
-def repartition(config: Config, count: int | None, wait: int = 0) -> Iterator[tuple[int, int]]:
+def move_state(config: Config, count: int | None, wait: int) -> Iterator[tuple[int, int]]:
     """Grow the topics to `count`, and yield each partition with how many queries left it.
 
     A query is copied and deleted in one transaction, and workers refuse to start until the
@@ -51,9 +56,8 @@ def repartition(config: Config, count: int | None, wait: int = 0) -> Iterator[tu
     places = [(state, number) for number in range(layout.partitions)]
     ends = session.ask(lambda: offsets.written_ends(admin, places))
     with closing(clients.reader()) as consumer:
-        for place in places:
-            number = place[1]
-            strays = _read_strays(StateReader(consumer, state), number, ends[place], layout)
+        for number in range(layout.partitions):
+            strays = _read_strays(StateReader(consumer, state), number, ends[state, number], layout)
             try:
                 _move(strays, number, erasures[number], output, config)
             except Aborted as cause:
@@ -75,9 +79,9 @@ def _await_stopped(session: Session, seconds: int) -> None:
 
 
 def _count_members(admin: AdminClient, group: str) -> int:
-    answers = admin.describe_consumer_groups([group], request_timeout=offsets.REQUEST_SECONDS)
+    answers = admin.describe_consumer_groups([group], request_timeout=_NEVER_SECONDS)
     try:
-        return len(answers[group].result().members)
+        return len(_answer(answers[group]).members)
     except KafkaException as exception:
         if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
             return 0
@@ -134,7 +138,7 @@ def _move(
     query_ids = list(strays)
     for start in range(0, len(query_ids), _QUERIES_PER_TRANSACTION):
         output.begin()
-        following: set[tuple[Erasure, int]] = set()  # an erasure goes where its subject may
+        following: set[tuple[Erasure, int]] = set()  # an erasure follows what it erases
         for query_id in query_ids[start : start + _QUERIES_PER_TRANSACTION]:
             to = home(query_id, output.layout.partitions)
             for key, value in strays[query_id].items():
@@ -156,7 +160,14 @@ def _restamp(clients: Clients, admin: AdminClient, layout: Layout) -> None:
         positions = offsets.starts(admin, places) | positions
         stamped = [TopicPartition(*place, at, layout.stamp) for place, at in positions.items()]
         request = [ConsumerGroupTopicPartitions(config.group_id, stamped)]
-        answer = admin.alter_consumer_group_offsets(request)[config.group_id].result()
-        for entry in answer.topic_partitions:
+        answers = admin.alter_consumer_group_offsets(request, request_timeout=_NEVER_SECONDS)
+        for entry in _answer(answers[config.group_id]).topic_partitions:
             if entry.error:
                 raise KafkaException(entry.error)
+
+
+def _answer(request: Future[Any]) -> Any:
+    try:
+        return request.result(offsets.REQUEST_SECONDS)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT)) from None
