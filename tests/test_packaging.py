@@ -55,7 +55,7 @@ def test_the_commands_need_no_extra(tmp_path):
     code = (
         f"import sys; sys.modules.update(dict.fromkeys({absent}))\n"
         "import stream_ranker.client, stream_ranker.worker.service\n"
-        "import stream_ranker.cli.load_publisher\n"
+        "import stream_ranker.cli.load.publisher\n"
         "from stream_ranker.cli import main\n"
         "main(['plan', 'examples/shop.csv'])"
     )

@@ -9,9 +9,9 @@ import numpy as np
 
 from stream_ranker import expohedron
 from stream_ranker.audit.audit import Audit
+from stream_ranker.audit.database import temporary_database
 from stream_ranker.audit.findings import Findings
 from stream_ranker.audit.records import Entry, Scope
-from stream_ranker.audit.tables import temporary_tables
 from stream_ranker.audit.visitors import Visitors
 from stream_ranker.engine import Engine, Impression, Item, Policy
 from stream_ranker.messages.details import Details
@@ -77,23 +77,33 @@ def serve(workload: str, impressions: int, seed: int, exposure: object = "dcg") 
 
 def feedback(pages: Iterable[Page], visitors: Visitors) -> Iterator[dict[str, object]]:
     for page in pages:
-        yield from visitors.feedback(page.impression_id, page.shown, page.taste)
+        for item in visitors.clicks(page.shown, page.taste):
+            click = {"impression_id": page.impression_id, "item": item, "action": "click"}
+            yield click | {"simulated": True}
 
 
 def audited(pages: Sequence[Page], visitors: Visitors) -> Findings:
-    with temporary_tables() as tables:
-        audit = Audit(tables, Scope())
+    with temporary_database() as database:
+        audit = Audit(database, Scope())
         audit.read_records(Entry(page.record, "") for page in pages)
         audit.read_feedback(Entry(event, "") for event in feedback(pages, visitors))
         return audit.findings(None, lambda _: None)
 
 
+def expected_clicks(visitors: Visitors, page: Sequence[str], taste: dict[str, float]) -> float:
+    total, present = 0.0, 1.0
+    for chance in visitors.chances(page, taste):
+        total += present * chance
+        present *= 1 - chance * visitors.stop
+    return total
+
+
 def true_cost(pages: Sequence[Page], visitors: Visitors) -> float:
-    served = sum(visitors.expected_clicks(page.shown, page.taste) for page in pages)
+    served = sum(expected_clicks(visitors, page.shown, page.taste) for page in pages)
     sorting = 0.0
     for page in pages:
         best = np.argsort(-np.array(page.details.relevance), kind="stable")[:DEPTH]
-        sorting += visitors.expected_clicks([page.details.ids[at] for at in best], page.taste)
+        sorting += expected_clicks(visitors, [page.details.ids[at] for at in best], page.taste)
     return 1 - served / sorting
 
 

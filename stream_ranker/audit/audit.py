@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from datetime import date, timedelta
+from pathlib import Path
 
 import numpy as np
 
@@ -12,39 +12,30 @@ from stream_ranker.errors import WorkerError
 from stream_ranker.messages.feedback import Feedback
 
 from . import estimate, exposure, text
+from .accounts import Accounts
+from .database import Database
 from .estimate import Comparison, Floats
-from .findings import Account, Day, Findings, Interval, MisallocationDay, Profile, ScoreBand
+from .findings import Findings, Interval, Profile, ScoreBand
 from .records import Entry, Record, Scope, Unreadable, feedback_in, iso, records_in
-from .tables import BUCKETS, DAY_MS, UNDATED, Tables
+from .strata import BUCKETS, count_strata
+from .tables import DAY_MS, UNDATED, Tables
 
 _LEAST_MEASURED = 0.9  # of the pages must have a measured profile, for a figure over all pages
 _BANDS = 10  # of scores
-_MOST_BY_DAY = 10_000  # accounts; the smaller ones get totals only
-_RECORD_COUNTS = (
-    *("ranked", "holdout", "paused", "foreign", "unranked", "without_details"),
-    *("outside_period", "undated", "repeats", "ambiguous", "unreadable"),
-)
-_FEEDBACK_COUNTS = (
-    *("matched", "pinned", "no_record", "not_shown", "no_page", "outside_period", "repeats"),
-    *("other_actions", "unreadable"),
-)
+_MOST_ACTIONS = 100  # they are free text, so only so many are remembered by name
 
 
 class Audit:
     """Read records and feedback in any order, and then ask for `findings` once."""
 
-    def __init__(self, tables: Tables, scope: Scope) -> None:
-        self._tables, self._scope = tables, scope
-        self._candidates = exposure.Candidates(tables.folder)
+    def __init__(self, database: Database, scope: Scope) -> None:
+        self._database, self._tables, self._scope = database, Tables(database), scope
+        self._candidates = exposure.Candidates(database.folder)
         self._numbers = itertools.count()
         self._profiles: dict[str | None, int] = defaultdict(itertools.count().__next__)
         self._other_actions: Counter[str] = Counter()
         self._bad_records, self._bad_feedback = Unreadable(), Unreadable()
         self._simulated = False
-
-    @property
-    def profile_names(self) -> list[str | None]:
-        return list(self._profiles)
 
     def read_records(self, entries: Iterable[Entry]) -> None:
         for found in records_in(entries, self._bad_records):
@@ -74,20 +65,20 @@ class Audit:
             self._simulated |= event.simulated
             after = time_ms is not None and not self._scope.in_period(time_ms)
             self._tables.add_feedback(event, after)
+        elif event.action in self._other_actions or len(self._other_actions) < _MOST_ACTIONS:
+            self._other_actions[event.action] += 1
         else:
-            # Actions are free text, so only so many are remembered by name.
-            known = event.action in self._other_actions or len(self._other_actions) < 100
-            self._other_actions[event.action if known else "…"] += 1
+            self._other_actions["…"] += 1
 
     def findings(self, provider: str | None, show: Callable[[int], None]) -> Findings:
         """`provider` gets its days however small it is. `show` takes the percentage done."""
         tables, scope = self._tables, self._scope
         self._candidates.finish()
         tables.join()
-        records = dict.fromkeys(_RECORD_COUNTS, 0) | tables.record_counts()
+        records = dict.fromkeys(text.RECORD_FATES, 0) | tables.record_counts()
         records["unreadable"] = self._bad_records.count
         self._require_pages(records)
-        feedback = dict.fromkeys(_FEEDBACK_COUNTS, 0) | tables.feedback_counts()
+        feedback = dict.fromkeys(text.FEEDBACK_FATES, 0) | tables.feedback_counts()
         feedback["other_actions"] = self._other_actions.total()
         feedback["unreadable"] = self._bad_feedback.count
         first, last = tables.period()
@@ -105,16 +96,24 @@ class Audit:
         show(30)
         curves = self._measure(found)
 
+        accounts, candidates = Accounts(self._database), self._candidates
         repeats, clicks = tables.repeats(), tables.clicks()
-        for step, file in enumerate(self._candidates.files):
-            show(60 + 40 * step // len(self._candidates.files))
+        for step, file in enumerate(candidates.files):
+            show(60 + 40 * step // len(candidates.files))
             for kind, entries in exposure.entries(file, curves, repeats, clicks):
-                tables.book(kind, entries)
-        self._add_accounts(found, provider)
+                accounts.book(kind, entries)
+        found.providers = accounts.listed("provider", list(candidates.providers), provider)
+        found.groups = accounts.listed("group", list(candidates.groups))
+        accounts.add_misallocation(found)
+
         actions = [action for action, _ in self._other_actions.most_common(5)]
         faults = (self._bad_records.first, self._bad_feedback.first)
         found.warnings = list(text.warnings(found, actions, *faults))
         return found
+
+    def export(self, path: Path) -> None:
+        """After `findings`: write each item shown, with whether it was clicked, as Parquet."""
+        self._tables.export(path, list(self._profiles))
 
     def _require_pages(self, records: dict[str, int]) -> None:
         if any(records[kind] for kind in ("ranked", "holdout", "paused", "foreign")):
@@ -129,8 +128,10 @@ class Audit:
             cause = "every impression expired or was of an unknown query"
         elif records["unreadable"]:
             cause = f"no record can be read. {self._bad_records.first}"
+        elif self._scope.sample < 1:
+            cause = "there are no records in this period and sample"
         else:
-            cause = "there are no records in this period" + " and sample" * (self._scope.sample < 1)
+            cause = "there are no records in this period"
         raise WorkerError(f"nothing to audit: {cause}")
 
     def _measure(self, found: Findings) -> dict[int, Floats]:
@@ -161,9 +162,9 @@ class Audit:
             assumed = expohedron.dcg(tables.longest_page(kind))
         else:
             assumed = tables.assumed(number)
-        counts, showings, scores = tables.counts(kind, number, len(assumed))
+        counts, buckets = count_strata(self._database, kind, number, len(assumed))
         used, clicks, firsts = tables.page_totals(kind, number)
-        profile = Profile(self.profile_names[number], pages, clicks, assumed.tolist())
+        profile = Profile(list(self._profiles)[number], pages, clicks, assumed.tolist())
         try:
             fit = estimate.fit_attention(counts, assumed, clicks)
         except estimate.Unmeasurable as why:
@@ -179,38 +180,12 @@ class Audit:
         profile.visitors_stop = estimate.visitors_stop(used, clicks, firsts)
         profile.click_cost = estimate.click_cost([comparison], profile.visitors_stop)
         band = np.arange(BUCKETS) * _BANDS // BUCKETS
-        shown, summed = np.bincount(band, showings), np.bincount(band, scores)
+        shown, summed = np.bincount(band, buckets.showings), np.bincount(band, buckets.scores)
         profile.scores = [
             ScoreBand(float(summed[index] / shown[index]), int(shown[index]), rate)
             for index, rate in estimate.click_rates(counts, fit, band).items()
         ]
         return profile, comparison
-
-    def _add_accounts(self, found: Findings, provider: str | None) -> None:
-        found.providers = self._accounts("provider", list(self._candidates.providers), provider)
-        found.groups = self._accounts("group", list(self._candidates.groups), None)
-        for _, served, sorting, assumed in self._tables.misallocation(by_day=False):
-            found.misallocation_by_assumed = assumed
-            if found.exposure_by == "measured":
-                found.misallocation, found.misallocation_by_sorting = served, sorting
-        if found.exposure_by == "measured":
-            found.days = [
-                MisallocationDay(_date(day), served, sorting)
-                for day, served, sorting, _ in self._tables.misallocation(by_day=True)
-            ]
-
-    def _accounts(self, kind: str, names: list[str], wanted: str | None) -> list[Account]:
-        fields = ("deserved", "delivered", "sorting", "clicks")
-        accounts = {
-            number: Account(id=names[number], **dict(zip(fields, sums, strict=True)))
-            for number, *sums in self._tables.totals(kind)
-        }
-        by_day = list(accounts)[:_MOST_BY_DAY]
-        by_day += [number for number, account in accounts.items() if account.id == wanted]
-        for number, day, *sums in self._tables.days(kind, by_day):
-            shares = dict(zip(fields, sums, strict=True))
-            accounts[number].days.append(Day(day=_date(day), **shares))
-        return list(accounts.values())
 
 
 def _filled(places: list[Interval | None], assumed: Floats) -> list[float]:
@@ -222,7 +197,3 @@ def _filled(places: list[Interval | None], assumed: Floats) -> list[float]:
         ratio = assumed[index] / assumed[nearest] if assumed[nearest] else 1.0
         curve.append(float(attention * ratio))
     return curve
-
-
-def _date(day: int) -> str | None:
-    return None if day == UNDATED else (date(1970, 1, 1) + timedelta(day)).isoformat()

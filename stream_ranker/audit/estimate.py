@@ -17,7 +17,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 Z = 1.96  # intervals are of 95%
-LEAST_CLICKS = 200  # with fewer, the intervals' own approximations fail
+_LEAST_CLICKS = 200  # with fewer, the intervals' own approximations fail
 LEAST_SHOWINGS = 10  # that give a stratum an appeal of its own
 _WIDEST = 0.2  # a place whose interval reaches further above its estimate is not measured
 _LEAST_COVERED = 0.9  # of the assumed exposure must lie at measured places
@@ -55,15 +55,15 @@ def fit_attention(counts: Counts, assumed: Floats, all_clicks: int) -> Fit:
     `assumed` only says which places matter. `all_clicks` includes those in no stratum.
     """
     shown, clicks = counts.shown.sum(axis=0), counts.clicks.sum(axis=0)
-    if all_clicks < LEAST_CLICKS:
+    if all_clicks < _LEAST_CLICKS:
         raise Unmeasurable(
-            f"there are too few clicks: {all_clicks:,}, and at least {LEAST_CLICKS} are needed"
+            f"there are too few clicks: {all_clicks:,}, and at least {_LEAST_CLICKS} are needed"
         )
     if np.count_nonzero(counts.shown, axis=1).max() <= 1:
         raise Unmeasurable("the pages never vary, so places cannot be told from their items")
     too_few = f"there are too few clicks ({all_clicks:,}) for how little the pages vary"
     first = int(np.argmax(shown >= _LEAST_FIRST * shown.max()))
-    if clicks.sum() < LEAST_CLICKS or not clicks[first]:
+    if clicks.sum() < _LEAST_CLICKS or not clicks[first]:
         raise Unmeasurable(too_few)
 
     attention, covariance = _maximize(counts, first)
@@ -158,7 +158,7 @@ def holdout_cost(ranked: Floats, holdout: Floats) -> Interval | None:
     the mean and variance of a page's clicks.
     """
     pages = ranked[:, 0]
-    if min(pages @ ranked[:, 1], holdout[:, 0] @ holdout[:, 1]) < LEAST_CLICKS / 2:
+    if min(pages @ ranked[:, 1], holdout[:, 0] @ holdout[:, 1]) < _LEAST_CLICKS / 2:
         return None
     served, sorting = pages @ ranked[:, 1], pages @ holdout[:, 1]
     spread = pages @ ranked[:, 2] / served**2

@@ -110,11 +110,11 @@ def _place(record: Record, details: Details, index: int, ranks: dict[int, int]) 
     def entry(values: list[float] | list[float | None] | None) -> float | None:
         return values[index] if values and at != PIN else None
 
-    providers = details.providers if at != PIN else None
+    provider = details.providers[at] if details.providers and at != PIN else None
     return Place(
         place=index + 1,
         item=record.ranking[index],
-        provider=providers[at] or None if providers else None,
+        provider=provider or None,
         score=entry(details.scores),
         sorted_rank=ranks.get(at),
         exposure=details.exposure[index],

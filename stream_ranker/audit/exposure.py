@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from stream_ranker.engine import deserved
 from stream_ranker.messages.details import PIN, Details
 
+from .database import Columns
 from .estimate import Floats, Integers
-
-Columns = dict[str, NDArray[Any]]
 
 _BATCH = 200_000  # candidates
 _REQUEST = ("number", "day", "profile", "cap", "count", "size")

@@ -1,6 +1,6 @@
-"""What an audit finds. As plain values, it is the object that `--json` prints."""
+"""What an audit finds. It is the object that `--json` prints."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
@@ -91,6 +91,7 @@ class Findings(msgspec.Struct, kw_only=True):
             )
         return msgspec.structs.replace(self, providers=accounts, groups=[], days=[])
 
-    def plain(self) -> dict[str, Any]:
+    def as_json(self) -> bytes:
+        """`attention` is that of the busiest profile."""
         attention = self.profiles[0].attention if self.profiles else None
-        return {"attention": attention, **msgspec.to_builtins(self)}
+        return msgspec.json.encode({"attention": attention, **msgspec.to_builtins(self)})

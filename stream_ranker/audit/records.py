@@ -161,6 +161,8 @@ def _check(details: Details, ranked: int) -> None:
     ):
         if values and not (low <= min(values) and max(values) <= high):
             raise ValueError(f"details.{name} has a value out of range")
+    if page and 0 < details.exposure[0] < 1 / _MOST_WEIGHT:  # the others are divided by it
+        raise ValueError("details.exposure has a value out of range")
 
 
 class _MetarankField(msgspec.Struct):

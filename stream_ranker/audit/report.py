@@ -90,20 +90,18 @@ def _providers(found: Findings) -> str:
     charts = [_shares(found.providers[:_DRAWN])] if len(found.providers) > 1 else []
     if len(found.days) > 1:
         charts.append(_days(found))
-    days = table("figures", text.DAY_HEADINGS, text.day_rows(found)) if found.days else ""
-    return (
-        f'<h2>Providers</h2><div class="charts">{"".join(charts)}</div>'
-        + (days and f'<div class="pair">{days}</div>')
-        + "<h2>Statements</h2>"
-        + _accounts(found, found.providers, "provider")
-    )
+    section = f'<h2>Providers</h2><div class="charts">{"".join(charts)}</div>'
+    if found.days:
+        days = table("figures", text.DAY_HEADINGS, text.day_rows(found))
+        section += f'<div class="pair">{days}</div>'
+    return f"{section}<h2>Statements</h2>{_accounts(found, found.providers, 'provider')}"
 
 
 def _shares(providers: list[Account]) -> str:
     top = max(max(p.deserved, p.delivered, p.sorting) for p in providers)
     x = counting("providers, most deserving first", len(providers))
-    unit = 1000 if top >= 10_000 else 1
-    plot = Plot(x, linear("exposure" + ", in thousands" * (unit > 1), 0, top / unit or 1))
+    unit, title = (1000, "exposure, in thousands") if top >= 10_000 else (1, "exposure")
+    plot = Plot(x, linear(title, 0, top / unit or 1))
     edges = [index + 0.5 for index in range(len(providers) + 1)]
     plot.steps(edges, [p.delivered / unit for p in providers], "plan", filled=True)
     plot.steps(edges, [p.sorting / unit for p in providers], "sorting")
@@ -132,9 +130,10 @@ def _accounts(found: Findings, accounts: list[Account], noun: str) -> str:
         note += f" These are the largest {_LISTED} of {len(accounts):,}; --json has all."
     parts = [f'<p class="note">{note}</p><div class="accounts">']
     parts.append(f'<div class="heading">{spans((noun, *text.SHARE_HEADINGS))}</div>')
+    opening = "<details open>" if len(accounts) == 1 else "<details>"
     for account in accounts[:_LISTED]:
         parts.append(
-            f"<details{' open' * (len(accounts) == 1)}><summary>"
+            f"{opening}<summary>"
             f"<span><bdi>{safe(account.id) or '(none)'}</bdi></span>"
             f"{spans(text.share_cells(account))}</summary>"
             f"{table('figures', ('day', *text.SHARE_HEADINGS), text.statement_rows(account))}"

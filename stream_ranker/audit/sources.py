@@ -21,7 +21,7 @@ _LONGEST_MESSAGE = 8 << 20
 _SHOWN_EVERY = 2_000  # records
 
 
-def file_entries(file: BinaryIO, name: str) -> Iterator[Entry]:
+def read_entries(file: BinaryIO, name: str) -> Iterator[Entry]:
     """JSON messages, one to a line, indented or in an array. The file may be compressed."""
     try:
         with unpacked(file, sys.maxsize) as stream:

@@ -18,7 +18,8 @@ DAY_HEADINGS = ("day", "misallocated", "by sorting")
 UNIT = "Exposure is in views at the first place, by the {} attention."
 NOT_BOOKED = "Pins, holdouts and pauses are left out."
 
-_RECORDS = {
+# The keys of the findings' `records` and `feedback`, with their words.
+RECORD_FATES = {
     "ranked": "ranked",
     "holdout": "holdouts",
     "paused": "during a pause, left out",
@@ -31,7 +32,7 @@ _RECORDS = {
     "ambiguous": "ids with different pages",
     "unreadable": "unreadable",
 }
-_FEEDBACK = {
+FEEDBACK_FATES = {
     "matched": "on an item of a page",
     "pinned": "on a pin, left out",
     "no_record": "matching no record",
@@ -56,8 +57,8 @@ def tallies(found: Findings) -> list[str]:
     """What became of the records, and of the feedback."""
     lines = []
     for title, counts, meanings in (
-        ("Records", found.records, _RECORDS),
-        ("Feedback", found.feedback, _FEEDBACK),
+        ("Records", found.records, RECORD_FATES),
+        ("Feedback", found.feedback, FEEDBACK_FATES),
     ):
         parts = [f"{counts[key]:,} {meaning}" for key, meaning in meanings.items() if counts[key]]
         lines.append(f"{title}: {'; '.join(parts) or 'none'}.")
@@ -140,10 +141,11 @@ def warnings(
             f"No {quoted(found.action)} matches a page. --action can choose another, such as "
             f"{', '.join(map(quoted, other_actions))}"
         )
+    foreign_beside_ours = 0 if found.foreign else records["foreign"]
     for count, problem in (
         (records["without_details"], "records that have no details, and are left out"),
         (records["undated"], "records that have no time, and are left out of the period"),
-        (records["foreign"] * (not found.foreign), "rankings of Metarank, left out beside ours"),
+        (foreign_beside_ours, "rankings of Metarank, left out beside ours"),
         (
             records["ambiguous"],
             "impression ids with different pages. Only the first page counts, and not in the fit",
@@ -247,8 +249,11 @@ def statements_csv(found: Findings) -> str:
     out = io.StringIO()
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow(("provider", "day", "deserved", "delivered", "sorting", "clicks", "basis"))
-    basis = found.exposure_by + ", of simulated visitors" * found.simulated
-    basis += f", in a sample of {found.sample:g}" * (found.sample < 1)
+    basis: str = found.exposure_by
+    if found.simulated:
+        basis += ", of simulated visitors"
+    if found.sample < 1:
+        basis += f", in a sample of {found.sample:g}"
     for account in found.providers:
         name = printable(account.id)
         if name.lstrip().startswith(("=", "+", "-", "@")):  # a spreadsheet would run it

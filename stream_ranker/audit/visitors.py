@@ -25,37 +25,21 @@ class Visitors:
         stop: float = 0.0,
         seed: int | None = 0,
     ) -> None:
-        self.attention = attention
-        self._steepness, self._stop = steepness, stop
+        self.attention, self._steepness, self.stop = attention, steepness, stop
         self._random = random.Random(seed).random
 
     def clicks(self, page: Sequence[str], relevance: Mapping[str, float]) -> list[str]:
         """What one visitor clicks on. Relevance is from 0 to 1, and 0 where it is missing."""
         clicked = []
-        for item, chance in zip(page, self._chances(page, relevance), strict=False):
+        for item, chance in zip(page, self.chances(page, relevance), strict=False):
             if self._random() < chance:
                 clicked.append(item)
-                if self._random() < self._stop:
+                if self._random() < self.stop:
                     break
         return clicked
 
-    def feedback(
-        self, impression_id: str, page: Sequence[str], relevance: Mapping[str, float]
-    ) -> list[dict[str, object]]:
-        """One visitor's clicks as feedback events, which an audit will report as simulated."""
-        return [
-            {"impression_id": impression_id, "item": item, "action": "click", "simulated": True}
-            for item in self.clicks(page, relevance)
-        ]
-
-    def expected_clicks(self, page: Sequence[str], relevance: Mapping[str, float]) -> float:
-        total, present = 0.0, 1.0
-        for chance in self._chances(page, relevance):
-            total += present * chance
-            present *= 1 - chance * self._stop
-        return total
-
-    def _chances(self, page: Sequence[str], relevance: Mapping[str, float]) -> list[float]:
+    def chances(self, page: Sequence[str], relevance: Mapping[str, float]) -> list[float]:
+        """Of a click at each place, for a visitor who gets there."""
         return [
             min(attention * _BEST_RATE * relevance.get(item, 0.0) ** self._steepness, 1.0)
             for item, attention in zip(page, self.attention, strict=False)

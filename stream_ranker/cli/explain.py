@@ -7,7 +7,7 @@ import click
 from stream_ranker.settings import groups
 
 from . import fileio
-from .audit import record_entries, records_of_period, scope_of
+from .records import record_entries, records_of_period, scope_of
 from .settings import Settings, command
 from .table import print_table
 
@@ -15,7 +15,14 @@ if TYPE_CHECKING:
     from stream_ranker.audit.explain import Explanation
 
 _HEADINGS = (
-    *("place", "sorted", "score", "exposure", "share", "owed", "provider owed", "moved by"),
+    "place",
+    "sorted",
+    "score",
+    "exposure",
+    "share",
+    "owed",
+    "provider owed",
+    "moved by",
     "item",
 )
 
@@ -49,7 +56,8 @@ def explain(
         records = pages.find(impression_id, entries, scope, unreadable)
         if not records:
             cause = f"there is no record of the impression {quoted(impression_id)}"
-            cause += " in this period" * (since is not None or until is not None)
+            if since is not None or until is not None:
+                cause += " in this period"
             if unreadable.count:
                 cause += f", unless it is one that cannot be read: {unreadable.first}"
             raise click.ClickException(cause)

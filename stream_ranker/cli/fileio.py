@@ -1,24 +1,24 @@
-"""What the commands that read a file share: its flags, a progress bar, and failing in one line."""
+"""What the commands that read a file share: its flags, their report, and failing in one line."""
 
 import errno
 import functools
 import io
 import os
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO, cast
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import click
 
 from stream_ranker.settings import groups
 
-from .settings import Settings
+from .settings import Command, Settings
 
-Command = Callable[..., None]
+DESTINATION = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path)
 
-_LOG_SECONDS = 5
 _COLUMNS = {
     "query": "query ids (qid, query_id, query)",
     "item": "item ids (docno, doc_id, item, product_id)",
@@ -93,6 +93,34 @@ def relevance_file(function: Command) -> Command:
     return text_file(function)
 
 
+def name_of(file: BinaryIO) -> str:
+    return str(getattr(file, "name", "<stdin>"))
+
+
+def check_destination(flag: str, path: Path, inputs: Iterable[tuple[str, Path]]) -> None:
+    """Before the work, which can take an hour. Each input comes with what to call it."""
+    try:
+        if not path.parent.is_dir():
+            raise click.BadParameter(f"there is no folder {str(path.parent)!r}", param_hint=flag)
+        if not path.exists():
+            tempfile.TemporaryFile(dir=path.parent).close()  # shows that it can be made
+            return
+        for name, source in inputs:
+            if source.exists() and path.samefile(source):
+                raise click.BadParameter(f"it would overwrite {name}", param_hint=flag)
+    except OSError as error:
+        cause = f"cannot write {str(path)!r}: {error.strerror}"
+        raise click.BadParameter(cause, param_hint=flag) from None
+
+
+def write_report(path: Path, html: str) -> None:
+    try:
+        path.write_text(html, encoding="utf-8")
+    except OSError as error:
+        raise click.ClickException(f"cannot write {str(path)!r}: {error.strerror}") from None
+    click.echo(f"Wrote {click.format_filename(path)}", err=True)
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         click.echo(f"Warning: {warning}.", err=True)
@@ -116,65 +144,3 @@ def plain_failures() -> Iterator[None]:
         # Python flushes once more at exit, which would fail aloud.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise click.ClickException(f"cannot read or write: {error.strerror}") from None
-
-
-@contextmanager
-def watched(file: BinaryIO) -> Iterator[BinaryIO]:
-    """The file, showing how much of it has been read."""
-    size = 0
-    with suppress(OSError):
-        size = os.fstat(file.fileno()).st_size  # 0 for a pipe
-    with progress("Reading kB", size // 1000 or None, not file.isatty()) as show:
-        yield cast(BinaryIO, _Watched(file, show))
-
-
-class _Watched(io.RawIOBase):
-    def __init__(self, file: BinaryIO, show: Callable[[int], None]) -> None:
-        self.name = getattr(file, "name", "")
-        self._file, self._show, self._position = file, show, 0
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._file.read(len(buffer))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        self._show(self._position // 1000)
-        return len(data)
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return self._file.seekable()
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = self._file.seek(offset, whence)
-        return self._position
-
-
-@contextmanager
-def progress(label: str, total: int | None, wanted: bool = True) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the count so far.
-
-    It draws a bar on a terminal. A log gets a line every few seconds, so none for short work.
-    """
-    if not wanted:
-        yield lambda _done: None
-    elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import MofNCompleteColumn, Progress
-
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        console = Console(stderr=True)
-        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=total)
-            yield lambda done: bar.update(task, completed=done)
-    else:
-        due = time.monotonic() + _LOG_SECONDS
-
-        def log(done: int) -> None:
-            nonlocal due
-            if time.monotonic() >= due:
-                due = time.monotonic() + _LOG_SECONDS
-                click.echo(f"{label}: {done:,}" + (f" of {total:,}" if total else ""), err=True)
-
-        yield log

@@ -11,7 +11,8 @@ from stream_ranker.kafka.erasures import Erasure
 from stream_ranker.messages.errors import Reason, printable, quoted
 from stream_ranker.settings import Config, groups
 
-from .settings import SECONDS, Settings, command
+from .options import SECONDS, require_utf8
+from .settings import Settings, command
 
 if TYPE_CHECKING:
     from stream_ranker.kafka.offsets import Place
@@ -36,10 +37,8 @@ def forget(settings: Settings, query: str | None, provider: str | None, wait: fl
     if (query is None) == (provider is None):
         raise click.UsageError("Give either --query or --provider.")
     erasure = Erasure("provider", provider or "") if query is None else Erasure("query", query)
-    try:
-        key = erasure.id.encode()
-    except UnicodeEncodeError:
-        raise click.UsageError(f"--{erasure.kind} is not valid UTF-8") from None
+    require_utf8(erasure.id, f"--{erasure.kind}")
+    key = erasure.id.encode()
     if not key:
         raise click.UsageError(f"--{erasure.kind} must not be empty")
 
@@ -127,8 +126,13 @@ def _check_not_refused(session: "Session", written: Mapping["Place", int], since
 
 def _where_it_stays(config: Config) -> str:
     retained = (
-        *(config.relevance_topic, config.impressions_topic, config.rankings_topic),
-        *(config.feedback_topic, config.reroute_topic, config.dead_letters, config.replies_topic),
+        config.relevance_topic,
+        config.impressions_topic,
+        config.rankings_topic,
+        config.feedback_topic,
+        config.reroute_topic,
+        config.dead_letters,
+        config.replies_topic,
     )
     return (
         f"Old records that name it stay in {config.state_topic} and {config.market_topic} until "

@@ -8,7 +8,8 @@ import click
 from stream_ranker.settings import groups
 
 from . import fileio
-from .settings import Settings, command, rules_option
+from .options import rules_option
+from .settings import Settings, command
 
 if TYPE_CHECKING:
     from stream_ranker.files import Options

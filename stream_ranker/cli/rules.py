@@ -12,7 +12,8 @@ from stream_ranker.errors import SettingError, WorkerError
 from stream_ranker.messages.errors import printable
 from stream_ranker.settings import groups
 
-from .settings import Settings, command, written_time
+from .options import written_time
+from .settings import Settings, command
 from .table import print_table
 
 if TYPE_CHECKING:
@@ -84,19 +85,20 @@ def show(settings: Settings, version: int | None, as_json: bool) -> None:
     notes += [f"Worker {name} {_standing(beat)}" for name, beat in workers.items()] or [why_unknown]
     for note in notes:
         click.echo(f"# {printable(note)}")
-    for line in found.text.rstrip("\n").split("\n") if found else ():
-        click.echo("\t".join(map(printable, line.split("\t"))))
+    if found:
+        for line in found.text.rstrip("\n").split("\n"):
+            click.echo("\t".join(map(printable, line.split("\t"))))
 
 
-@command(groups.Kafka)
+@command(groups.Kafka, name="history")
 @_json
-def history(settings: Settings, as_json: bool) -> None:
+def list_versions(settings: Settings, as_json: bool) -> None:
     """List every version, the latest last."""
-    past = _topic(settings).read()
-    versions = {number: past.versions.get(number) for number in sorted(past.keys)}
+    history = _topic(settings).read()
+    versions = {number: history.versions.get(number) for number in sorted(history.keys)}
     if as_json:
         entries = [_entry(*pair) for pair in versions.items()]
-        click.echo(json.dumps({"versions": entries, "paused": past.paused}))
+        click.echo(json.dumps({"versions": entries, "paused": history.paused}))
     elif versions:
         rows = [(str(number), _story(version)) for number, version in versions.items()]
         print_table(("version", "history"), rows, text_column=1)
@@ -122,7 +124,7 @@ def rollback(settings: Settings, to: int | None) -> None:
 
 rules = click.Group(
     "rules",
-    commands=[check, apply, show, history, rollback],
+    commands=[check, apply, show, list_versions, rollback],
     help="Publish, show and undo the rules that the workers follow.",
 )
 

@@ -19,7 +19,9 @@ def run(settings: Settings) -> None:
     Consumes relevance and impressions, and emits one ranking per impression, exactly once.
     Missing topics are created. SIGTERM commits the work in hand and exits with 0.
     """
-    _on_stop(lambda: os._exit(0))  # imports take a while, and nothing is in hand yet
+    # Imports take a while, and nothing is in hand yet. `__main__` has done this for SIGTERM,
+    # but a program may also enter at `cli.main`.
+    _on_stop(lambda: os._exit(0))
     from stream_ranker.worker.service import Service
 
     config, policy, limits = settings.config(), settings.policy(), settings.limits()

@@ -3,7 +3,6 @@
 import ipaddress
 import logging
 import os
-import signal
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -92,8 +91,6 @@ def serve(
     time, the page is the candidates sorted by score. Give it the workers' settings: their policy
     says where such a page ends.
     """
-    # A container's first process ignores a signal that has no handler, and imports take a while.
-    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     require_http()
     from stream_ranker.gateway import server
     from stream_ranker.gateway.app import App

@@ -2,11 +2,7 @@
 
 import dataclasses
 import functools
-import math
-import re
-import time
 from collections.abc import Callable
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,17 +11,15 @@ import click
 from stream_ranker.errors import SettingError
 from stream_ranker.settings import ALL, Config, groups, parsing
 from stream_ranker.settings.config import settings_of
-from stream_ranker.settings.fields import LIST, PAIRS, RENAMES, SWITCH, Group, Setting, seconds_of
+from stream_ranker.settings.fields import LIST, PAIRS, RENAMES, SWITCH, Group, Setting
 
 if TYPE_CHECKING:  # --help must not wait for these
     from stream_ranker.messages.limits import Limits
-    from stream_ranker.messages.policy import Policy, Rulebook
+    from stream_ranker.messages.policy import Policy
     from stream_ranker.settings.sources import Origin
 
 Command = Callable[..., None]
 G = TypeVar("G", bound=Group)
-
-_LAST_SECOND = 253_402_300_799  # of the year 9999
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +52,13 @@ class Settings:
         return {name: value for name, value in self.given.items() if name in group.model_fields}
 
 
-def command(*parts: type[Group] | str) -> Callable[[Command], click.Command]:
-    """Like `click.command`, adding these groups or single settings as the first argument."""
+def command(
+    *parts: type[Group] | str, name: str | None = None, **defaults: str
+) -> Callable[[Command], click.Command]:
+    """Like `click.command`, adding these groups or single settings as the first argument.
+
+    `defaults` are for the settings whose default is another in this command.
+    """
     wanted = {
         setting.name: setting
         for part in parts
@@ -71,16 +70,17 @@ def command(*parts: type[Group] | str) -> Callable[[Command], click.Command]:
         def configured(config: Path | None, **arguments: Any) -> None:
             from stream_ranker.settings.sources import read
 
-            typed = {name: arguments.pop(name) for name in wanted}
+            typed = {key: arguments.pop(key) for key in wanted}
             flags = {k: _text(ALL[k], v) for k, v in typed.items() if v not in (None, ())}
-            settings = Settings(*read(wanted, flags, config))
+            given, origins = read(wanted, flags, config)
             # Click would print them, and after `--kafka sasl.password= SECRET` one is a secret.
             if extra := len(click.get_current_context().args):
+                noun = "argument" if extra == 1 else "arguments"
                 raise click.UsageError(
-                    f"Got {extra} more argument{'s' * (extra > 1)} than this command takes: "
+                    f"Got {extra} more {noun} than this command takes: "
                     "quote any value that has spaces."
                 )
-            function(settings, **arguments)
+            function(Settings(defaults | given, origins), **arguments)
 
         example = next(iter(wanted.values()))
         epilog = (
@@ -88,8 +88,10 @@ def command(*parts: type[Group] | str) -> Callable[[Command], click.Command]:
             f"or a key of the --config file ({example.name}). A flag beats the environment, which "
             "beats the file."
         )
-        made = click.command(epilog=epilog, context_settings={"allow_extra_args": True})(configured)
-        made.params += map(_option, wanted.values())
+        made = click.command(name, epilog=epilog, context_settings={"allow_extra_args": True})(
+            configured
+        )
+        made.params += [_option(setting, defaults.get(key)) for key, setting in wanted.items()]
         made.params.append(
             click.Option(
                 ["--config"],
@@ -104,12 +106,13 @@ def command(*parts: type[Group] | str) -> Callable[[Command], click.Command]:
     return decorate
 
 
-def _option(setting: Setting) -> click.Option:
+def _option(setting: Setting, default: str | None) -> click.Option:
+    text = f"{setting.field.description} Default: {default}." if default else setting.help
     if setting.metavar == SWITCH:
         both = f"{setting.flag}/--no-{setting.flag[2:]}"
-        return click.Option([both], default=None, help=setting.help)
+        return click.Option([both], default=None, help=text)
     many = setting.metavar in (PAIRS, LIST, RENAMES)
-    return click.Option([setting.flag], metavar=setting.metavar, multiple=many, help=setting.help)
+    return click.Option([setting.flag], metavar=setting.metavar, multiple=many, help=text)
 
 
 def _text(setting: Setting, typed: Any) -> str | dict[str, str]:
@@ -118,54 +121,3 @@ def _text(setting: Setting, typed: Any) -> str | dict[str, str]:
     if setting.metavar == RENAMES:
         return parsing.renames(typed, setting.flag)
     return ",".join(typed) if setting.metavar == LIST else str(typed)
-
-
-def _rulebook(_context: click.Context, _option: click.Parameter, path: Path | None) -> "Rulebook":
-    from stream_ranker.messages.policy import NO_RULES
-
-    if path is None:
-        return NO_RULES
-    from stream_ranker.settings.rules import read_rules, text_of
-
-    return read_rules(text_of(path), str(path))
-
-
-# Gives a command the argument `rules`, a checked Rulebook.
-rules_option = click.option(
-    "--rules",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    callback=_rulebook,
-    help="A TOML file of rules: a default policy, profiles and minimum shares.",
-)
-
-
-class _Seconds(click.FloatRange):
-    name = "N"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        seconds = super().convert(value, param, ctx)
-        if not math.isfinite(seconds):
-            self.fail(f"{value} is not a finite number.", param, ctx)
-        return seconds
-
-
-SECONDS = _Seconds(0, min_open=True)
-
-
-def moment(text: str) -> float:
-    """An option's type. It gives seconds since the epoch, and takes a time with no zone as UTC."""
-    if re.fullmatch(r"\d{1,9}(\.\d+)?[dhms]", text):
-        return time.time() - float(str(seconds_of(text)))
-    try:
-        when = datetime.fromisoformat(text)
-    except ValueError:
-        wrong = f"{text!r} is neither a time like 2025-03-01T09:30 nor an age like 2h."
-        raise click.BadParameter(wrong) from None
-    return when.replace(tzinfo=when.tzinfo or UTC).timestamp()
-
-
-def written_time(milliseconds: int) -> str:
-    """As `moment` reads it."""
-    when = datetime.fromtimestamp(min(milliseconds // 1000, _LAST_SECOND), UTC)
-    return when.strftime("%Y-%m-%dT%H:%M:%SZ")

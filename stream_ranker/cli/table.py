@@ -7,7 +7,8 @@ import click
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text_column: int) -> None:
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    widths[text_column] *= text_column < len(headings) - 1
+    if text_column == len(headings) - 1:
+        widths[-1] = 0  # nothing follows it, so it needs no padding
 
     def line(cells: Sequence[str]) -> str:
         return "  " + "  ".join(

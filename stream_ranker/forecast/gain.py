@@ -67,7 +67,8 @@ class GainCheck:
             return
         self._queries += 1
         self._weight += weight
-        if is_low(gain_kept(*(measured := beside_shuffle(goal)))):
+        measured = beside_shuffle(goal)
+        if is_low(gain_kept(*measured)):
             self._low += 1
             self._low_weight += weight
             self._sums += weight * np.array(measured)
@@ -78,11 +79,12 @@ class GainCheck:
         if not self._low:
             return None
         ndcg, shuffle = (self._sums / self._low_weight).tolist()
-        where = f"query {quoted(next(iter(self._examples)))}"
+        example = quoted(next(iter(self._examples)))
+        where = f"query {example}"
         if self._low == self._queries > 1:
             where = f"all {self._low:,} queries"
         elif self._low > 1:
-            where = f"{self._low:,} of {self._queries:,} queries, such as {where[6:]},"
+            where = f"{self._low:,} of {self._queries:,} queries, such as {example},"
         problem = (
             f"On {where} this policy keeps less than half of what sorting gains over a shuffle: "
             f"{gain_kept(ndcg, shuffle) or 0:z.0%}. Its nDCG there is {ndcg:.3f}, and a "

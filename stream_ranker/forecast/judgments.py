@@ -40,8 +40,14 @@ def read_judgments(source: Source, limits: Limits, options: Options) -> dict[str
     # Labels are never planned, and a pool of them is often larger than any list of candidates.
     limits = dataclasses.replace(limits, max_items=sys.maxsize)
     # An unrated row is simply unjudged, and the columns and sheet named are those of the scores.
-    options = dataclasses.replace(options, skip_unscored=True, columns={}, sheet=None)
-    options = dataclasses.replace(options, strict_fields=False, provider_fairness="off")
+    options = dataclasses.replace(
+        options,
+        skip_unscored=True,
+        columns={},
+        sheet=None,
+        strict_fields=False,
+        provider_fairness="off",
+    )
     queries = read_file(source, Policy(score_transform="clip"), limits, options).queries
     return {
         query_id: dict(zip(found.ids, found.score_vector().clip(min=0).tolist(), strict=True))

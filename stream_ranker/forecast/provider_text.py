@@ -28,7 +28,9 @@ def verdict(forecast: ProviderForecast) -> str:
         sentence += f", but keeps only {kept:z.0%} of sorting's gain over a shuffle"
     ties = forecast.results.get(TIES, sorting)
     if ties.misallocation < (1 - WORTH_SAYING) * sorting.misallocation:
-        sentence += f". Sharing ties would reach {ties.misallocation:.1%} for free"
+        cost = 1 - ties.ndcg  # that of a cap, if there is one
+        price = "free" if cost < UNSEEN else f"{cost:.1%} of nDCG"
+        sentence += f". Sharing ties would reach {ties.misallocation:.1%} for {price}"
     return sentence + "."
 
 
@@ -55,20 +57,23 @@ def method(forecast: ProviderForecast) -> str:
 
 def result_table(forecast: ProviderForecast) -> tuple[Cells, list[Cells]]:
     results = forecast.results
-    headings = ("policy", "nDCG", "worst 1%", "gain kept", "misallocation")
-    rows = [
-        (
+    headings: Cells = ("policy", "nDCG", "worst 1%", "gain kept", "misallocation")
+    if results[CHOSEN].judged:
+        headings += ("by labels", "unjudged")
+    rows = []
+    for name in distinct(forecast):
+        result = results[name]
+        row: Cells = (
             name,
             f"{result.ndcg:.3f}",
             "-" if result.worst_ndcg is None else f"{result.worst_ndcg:.3f}",
             percent(gain_kept(result.ndcg, results[SHUFFLE].ndcg)),
             f"{result.misallocation:.2%}",
-            *((f"{by.ndcg:.3f}", f"{by.unjudged:z.1%}") if (by := result.judged) else ()),
         )
-        for name, result in results.items()
-        if name in distinct(forecast)
-    ]
-    return (*headings, *(("by labels", "unjudged") if results[CHOSEN].judged else ())), rows
+        if result.judged:
+            row += (f"{result.judged.ndcg:.3f}", f"{result.judged.unjudged:z.1%}")
+        rows.append(row)
+    return headings, rows
 
 
 def distinct(forecast: ProviderForecast) -> list[str]:
@@ -94,6 +99,7 @@ def share_rows(forecast: ProviderForecast, most: int) -> list[Cells]:
         half = most // 2
         shortest = np.argsort((shares[2] - shares[0])[half:], kind="stable")
         listed[half + shortest[most - half :]] = False
+    # Two decimals of a percent, or up to five where even the largest share is small.
     digits = int(np.clip(1 - np.floor(np.log10(shares[0].max())), 4, 7)) - 2
 
     def row(name: str, target: float, sorting: float, chosen: float) -> Cells:
@@ -110,5 +116,6 @@ def share_rows(forecast: ProviderForecast, most: int) -> list[Cells]:
 
 
 def share_title(forecast: ProviderForecast, most: int) -> str:
-    which = ": the largest, and those left shortest" * (len(forecast.ids) > most + 1)
-    return f"Shares of all exposure{which}"
+    if len(forecast.ids) > most + 1:
+        return "Shares of all exposure: the largest, and those left shortest"
+    return "Shares of all exposure"

@@ -21,7 +21,7 @@ ALTERNATIVES = {f"min_ndcg {least}": least for least in (0.9, 0.95, 0.99)} | {TI
 
 PAGE_RULES = ("max_per_provider", "min_page_ndcg")  # they bind single pages, which no plan has
 
-NEGLIGIBLE = 1e-12  # of one page's exposure: rounding, not a share
+_NEGLIGIBLE = 1e-12  # of one page's exposure: rounding, not a share
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +35,7 @@ class Outcome:
 
     def unfairness_removed(self, sorting: "Outcome") -> float | None:
         """The share of plain sorting's unfairness that is gone, if it had any."""
-        if sorting.unfairness <= NEGLIGIBLE:
+        if sorting.unfairness <= _NEGLIGIBLE:
             return None
         return 1 - self.unfairness / sorting.unfairness
 
@@ -61,7 +61,7 @@ class Forecast:
         self.scores = candidates.score_vector()
         self.policy = without_page_rules(policy.overridden_by(candidates.policy))
         self.goal: Goal = choose_goal(replace(candidates, policy=None), self.policy)
-        self.order = sorted_order(candidates, policy)
+        self.order = _sorted_order(candidates, policy)
         self.sorted_exposure = np.empty(len(self.ids))
         self.sorted_exposure[self.order] = self.goal.exposure
 
@@ -93,7 +93,7 @@ class Forecast:
             else:
                 same = np.array_equal(point, self.goal.point)
                 _, worst = self.page_at(0.01, self.mix if same else self._decompose(point))
-            shown = np.count_nonzero(point > NEGLIGIBLE * self.goal.exposure.sum())
+            shown = np.count_nonzero(point > _NEGLIGIBLE * self.goal.exposure.sum())
             outcomes[name] = Outcome(ndcg, worst, unfairness, float(shown))
         return outcomes
 
@@ -128,8 +128,8 @@ class Forecast:
         """The page that this share of impressions falls below, and its nDCG."""
         each = self.ndcg_per_ranking(mix)
         rising = np.argsort(each, kind="stable")
-        letter = rising[np.searchsorted(np.cumsum(mix.weights[rising]), quantile, side="right")]
-        return self.arranged(mix.rankings[letter].tolist()), float(each[letter])
+        chosen = rising[np.searchsorted(np.cumsum(mix.weights[rising]), quantile, side="right")]
+        return self.arranged(mix.rankings[chosen].tolist()), float(each[chosen])
 
     def arranged(self, ranking: list[int]) -> list[int]:
         """A ranking in the order of the page's places."""
@@ -183,7 +183,7 @@ def places_by_attention(policy: Policy, count: int) -> list[int]:
     return places
 
 
-def sorted_order(candidates: Candidates, policy: Policy) -> NDArray[np.intp]:
+def _sorted_order(candidates: Candidates, policy: Policy) -> NDArray[np.intp]:
     """Plain sorting: by score, which tells apart what a transform has tied, and then by id."""
     scores = candidates.score_vector()
     lowest_first = policy.overridden_by(candidates.policy).score_transform == "reverse"

@@ -13,11 +13,10 @@ from stream_ranker.messages.policy import TRADE_OFFS
 
 from .providers import ProviderForecast
 from .query import PAGE_RULES, SORTING, with_defaults
-from .text import Cells, counted
 from .traffic import Deployment, Points, Traffic
 
 ALL, NONE = "all rules", "no rules"
-SHARE_HEADINGS = ("minimum", "sorting", "without it", "with rules", "reached", "group")
+
 
 _TOLERANCE = 0.003  # how near the engine holds a share that it can reach
 
@@ -93,39 +92,6 @@ class RulesForecast:
             reached = _reaches(delivered, minimum)
             shares.append(Share(group, minimum, sorting[group], without, delivered, reached))
         return shares
-
-    def run_table(self) -> tuple[Cells, list[Cells]]:
-        costs = {f"without {name}": f"{cost:z.1%}" for name, cost in self.costs().items()}
-        rows = [
-            (
-                printable(name),
-                f"{run.ndcg:.3f}",
-                costs.get(name, "-"),
-                f"{run.lowest_ndcg:.3f}",
-                f"{run.unfairness:.4f}",
-                *(() if run.misallocation is None else [f"{run.misallocation:.2%}"]),
-            )
-            for name, run in self.runs.items()
-        ]
-        headings = ("rules", "nDCG", "its cost", "worst page", "unfairness", "misallocation")
-        return headings[: len(rows[0])], rows
-
-    def share_rows(self) -> list[Cells]:
-        return [
-            (
-                *(f"{x:.2%}" for x in (each.minimum, each.sorting, each.without, each.delivered)),
-                "yes" if each.reached else "no",
-                printable(each.group),
-            )
-            for each in self.shares()
-        ]
-
-    def method(self) -> str:
-        return (
-            f"The engine served {counted(len(self.traffic.order), 'impression')} for each row. "
-            "nDCG is against the sorted page with no cap. A rule's cost is the nDCG that comes "
-            "back without it. The plans of single queries leave out caps, page floors and shares."
-        )
 
     def warnings(self) -> Iterator[str]:
         """Each share that is out of reach, and a cap that has nothing to hold."""

@@ -142,10 +142,9 @@ def _items(candidates: Candidates) -> list[Item]:
         Item(
             item,
             score,
-            None,
-            None if math.isnan(merit) else merit,
-            provider or None,
-            groups or None,
+            merit=None if math.isnan(merit) else merit,
+            provider=provider or None,
+            groups=groups or None,
         )
         for item, score, merit, provider, groups in zip(
             candidates.ids,

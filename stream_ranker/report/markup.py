@@ -34,11 +34,11 @@ def figure(title: str, plot: Plot, keys: dict[str, str], note: str) -> str:
 
 
 def callout(level: str, problem: str, cure: str = "") -> str:
-    cure = re.sub(r"--[\w-]+( [\w.]+)?", r"<code>\g<0></code>", escape(cure))
-    return (
-        f'<div class="finding {level.lower()}" role="note">'
-        f"<p><b>{level}:</b> {safe(problem)}</p>{cure and f'<p>{cure}</p>'}</div>"
-    )
+    body = f"<p><b>{level}:</b> {safe(problem)}</p>"
+    if cure:
+        with_flags = re.sub(r"--[\w-]+( [\w.]+)?", r"<code>\g<0></code>", escape(cure))
+        body += f"<p>{with_flags}</p>"
+    return f'<div class="finding {level.lower()}" role="note">{body}</div>'
 
 
 def document(title: str, header: str, main: str, terms: Mapping[str, str]) -> str:

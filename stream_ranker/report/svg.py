@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 
-WIDTH, HEIGHT = 380, 240
+_WIDTH, _HEIGHT = 380, 240
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 356, 12, 200
 
 
@@ -27,9 +27,10 @@ class Axis:
 
 def linear(title: str, low: float, high: float, style: str = "f") -> Axis:
     """An axis that covers the range and ends on round ticks. `style` is "f" or "%"."""
-    step = round_step((high - low) / 5)
+    step = _round_step((high - low) / 5)
     first, last = math.floor(low / step + 1e-6), math.ceil(high / step - 1e-6)
-    digits = max(-math.floor(math.log10(step) + 1e-6) - 2 * (style == "%"), 0)
+    printed_step = 100 * step if style == "%" else step
+    digits = max(-math.floor(math.log10(printed_step) + 1e-6), 0)
     form = f".{digits}{style}" if 1e-5 < step < 1e5 else ".2g"
     ticks = {k * step: format(k * step, form) for k in range(first, last + 1)}
     return Axis(title, first * step, last * step, ticks)
@@ -37,7 +38,7 @@ def linear(title: str, low: float, high: float, style: str = "f") -> Axis:
 
 def counting(title: str, count: int) -> Axis:
     """An axis with a slot for each of 1 to `count`."""
-    step = int(round_step(max(count / 8, 1)))
+    step = int(_round_step(max(count / 8, 1)))
     return Axis(title, 0.5, count + 0.5, {k: str(k) for k in (1, *range(step, count + 1, step))})
 
 
@@ -48,7 +49,7 @@ def decades(title: str, low: float, high: float) -> Axis:
     return Axis(title, 10.0**first, 10.0**last, ticks, logarithmic=True)
 
 
-def round_step(least: float) -> float:
+def _round_step(least: float) -> float:
     """The first of 1, 2, 5, 10, 20 and so on, at any scale, that is not below `least`."""
     unit = 10.0 ** math.floor(math.log10(least))
     return next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= least * (1 - 1e-6))
@@ -64,7 +65,7 @@ class Plot:
             f'<path class="axis" d="M{_LEFT} {_BOTTOM}H{_RIGHT}{marks}"/>',
             *(_text(self._x(value), _BOTTOM + 17, label) for value, label in x.ticks.items()),
             *(_text(_LEFT - 6, self._y(v) + 4, label, "end") for v, label in y.ticks.items()),
-            _text((_LEFT + _RIGHT) / 2, HEIGHT - 4, x.title),
+            _text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, x.title),
             f'<g transform="rotate(-90)">{_text(-(_TOP + _BOTTOM) / 2, 11, y.title)}</g>',
         ]
 
@@ -80,8 +81,10 @@ class Plot:
             for level, following, edge in zip(levels, [*levels[1:], None], edges[1:], strict=True)
             if level != following
         )
-        shape = f'area {kind}" d="{path}V{_BOTTOM}' if filled else f'line {kind}" d="{path}'
-        self._parts.append(f'<path class="{shape}"/>')
+        if filled:
+            self._parts.append(f'<path class="area {kind}" d="{path}V{_BOTTOM}"/>')
+        else:
+            self._parts.append(f'<path class="line {kind}" d="{path}"/>')
 
     def bar(self, start: float, stop: float, height: float, hint: str) -> None:
         left, top = self._x(start), min(self._y(height), _BOTTOM - 1)  # a rare page still shows
@@ -117,7 +120,7 @@ class Plot:
 
     def svg(self, description: str) -> str:
         opening = (
-            f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(description)}">'
+            f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(description)}">'
         )
         return f"{opening}{''.join(self._parts)}</svg>"
 

@@ -6,6 +6,7 @@ import random
 
 from click.testing import CliRunner
 
+from benchmarks.audit.shop import expected_clicks
 from stream_ranker.audit.visitors import Visitors
 from stream_ranker.cli import main
 
@@ -64,8 +65,8 @@ class Log:
             clicked = visitors.clicks(shown, liked | {"ad": 2.0})
             self.feedback += [click(name, item) for item in clicked]
             if fields.get("status", "ranked") == "ranked":
-                self._served += visitors.expected_clicks(shown, liked)
-                self._sorting += visitors.expected_clicks(best, liked)
+                self._served += expected_clicks(visitors, shown, liked)
+                self._sorting += expected_clicks(visitors, best, liked)
         return self
 
     @property

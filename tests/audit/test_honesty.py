@@ -88,8 +88,8 @@ def test_sorted_pages_of_changing_scores_are_no_experiment(tmp_path):
         scores = {item: round(rng.random(), 3) for item in "abcdefgh"}
         shown = sorted(scores, key=lambda item: -scores[item])[:5]
         records.append(record(name, scores, shown))
-        feedback += visitors.feedback(name, shown, scores)
-    found = findings(tmp_path, records, feedback)
+        feedback += [click(name, item) for item in visitors.clicks(shown, scores)]
+    found = findings(tmp_path, records, [event | {"simulated": True} for event in feedback])
     assert has_no_number(found) and "never vary" in found["profiles"][0]["unmeasured"]
     assert warned(found, "simulated")
 
@@ -111,7 +111,7 @@ def test_lifting_items_that_visitors_like_less_does_not_bias_it(tmp_path, reason
         names = ["poor" if item == poor else "good" for item in scores]
         details = {"providers": None, reason: names if reason == "providers" else [*zip(names)]}
         records.append(record(name, scores, shown, query=name, **details))
-        feedback += visitors.feedback(name, shown, scores | {poor: 0.6})
+        feedback += [click(name, item) for item in visitors.clicks(shown, scores | {poor: 0.6})]
     assert findings(tmp_path, records, feedback)["attention"][1] == pytest.approx(0.5, abs=0.06)
 
 

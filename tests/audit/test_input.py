@@ -19,6 +19,7 @@ GOOD = record("good", SCORES["a"], ["a1", "a0"])
         {"relevance": [7] * 8},
         {"exposure": [1, -1]},
         {"exposure": [1e308, 1e308]},
+        {"exposure": [1e-320, 1]},
         {"providers": ["x"]},
         {"moved_by": []},
         {"ids": 5},
@@ -73,6 +74,10 @@ def test_nothing_to_audit_names_the_cause(tmp_path, records, flags, cause):
         (["--report", "r.jsonl"], "overwrite an input"),
         (["--export", "f.jsonl"], "overwrite an input"),
         (["--report", "nowhere/a.html"], "no folder"),
+        (["--report", "x" * 300], "too long"),
+        (["--export", "/proc/a.parquet"], "Invalid value for --export"),  # not even root may
+        (["--report", "a", "--export", "a"], "the same file"),
+        (["--action", "\udcff", "--json"], "not valid UTF-8"),
     ],
 )
 def test_wrong_flags(tmp_path, monkeypatch, flags, cause):
@@ -95,6 +100,6 @@ def test_files_as_other_tools_save_them(shape, encoding):
 
 def test_only_audit_needs_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "duckdb", None)
-    monkeypatch.delitem(sys.modules, "stream_ranker.audit.tables", raising=False)
+    monkeypatch.delitem(sys.modules, "stream_ranker.audit.database", raising=False)
     assert "pip install 'stream-ranker[audit]'" in audit(tmp_path, [GOOD], [], status=1).stderr
     assert "a1" in invoke("explain", "good", tmp_path / "r.jsonl").stdout

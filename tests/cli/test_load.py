@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from stream_ranker.cli import main
-from stream_ranker.cli.load_publisher import Publisher
+from stream_ranker.cli.load.publisher import Publisher
 from stream_ranker.engine import Limits, Policy
 from stream_ranker.files.kafka_records import pack
 from tests.support import free_port

@@ -150,6 +150,17 @@ def test_help_is_complete_and_imports_nothing_heavy():
         assert subcommand.help and all(option.help for option in options)
 
 
+def test_the_help_gives_a_commands_own_default():
+    [option] = [each for each in main.commands["demo"].params if each.name == "provider_fairness"]
+    assert option.help.endswith("Default: meritocratic.")
+
+
+@pytest.mark.parametrize("flag", ["--candidates", "--holdout", "--seconds"])
+def test_nan_is_in_no_range(flag):
+    with pytest.raises(click.BadParameter, match="not a finite number"):
+        main.commands["traffic"].make_context("traffic", [flag, "nan"])
+
+
 def test_reading_dead_letters_needs_no_numba():
     code = "import sys, stream_ranker.cli.dead_letters.topic; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

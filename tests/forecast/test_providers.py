@@ -165,6 +165,13 @@ def test_what_ties_give_providers_free_is_not_credited_to_the_cost():
     assert "Sharing ties would reach 20.0% for free." in output
 
 
+def test_ties_are_not_called_free_where_a_cap_costs_ndcg():
+    table = "query,item,score,provider\nq,a,1,x\nq,b,1,x\nq,c,0.5,y\n"
+    result = plan(table, *ON, "--depth", 2, "--max-per-provider", 1, "--min-ndcg", 0.5)
+    # The cap puts c second in place of b: 0.5 · 0.631 / 1.631 of the nDCG.
+    assert re.search(r"Sharing ties would reach \S+ for 19.3% of nDCG\.", result.stdout)
+
+
 def test_one_query_does_not_narrow_the_forecast_for_providers():
     whole, one = (json_lines(plan(CONTENT, *ON, "--json", *f)) for f in ([], ["--query", "q2"]))
     assert one == [whole[2], whole[-1]]

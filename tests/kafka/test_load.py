@@ -2,7 +2,7 @@
 
 import json
 
-from stream_ranker.cli.load_publisher import Publisher
+from stream_ranker.cli.load.publisher import Publisher
 from stream_ranker.settings import Config
 from tests.kafka.topics import end_offsets
 

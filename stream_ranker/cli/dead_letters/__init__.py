@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_ranker.cli.settings import Settings, command, moment, written_time
-from stream_ranker.cli.table import print_table
 from stream_ranker.messages.errors import Reason, printable
 from stream_ranker.settings import groups
+
+from ..options import moment, written_time
+from ..settings import Settings, command
+from ..table import print_table
 
 if TYPE_CHECKING:
     from .topic import Letter
@@ -31,13 +33,13 @@ _until = click.option(
 )
 
 
-@command(groups.Kafka)
+@command(groups.Kafka, name="list")
 @_reason
 @_since
 @_until
 @click.option("--limit", type=click.IntRange(0), default=20, metavar="N", help="Show the latest N.")
 @click.option("--json", "as_json", is_flag=True, help="Print every one, as JSON lines.")
-def list_(
+def list_letters(
     settings: Settings,
     reasons: tuple[str, ...],
     since: float | None,
@@ -109,9 +111,10 @@ def resend(
         click.echo("There is nothing to resend.")
 
 
-list_.name = "list"
 dead_letters = click.Group(
-    "dead-letters", commands=[list_, resend], help="List refused records, or send them again."
+    "dead-letters",
+    commands=[list_letters, resend],
+    help="List refused records, or send them again.",
 )
 
 

@@ -75,10 +75,9 @@ class Resending:
         self.sent: Counter[str] = Counter()  # by topic
         self.skipped: Counter[str] = Counter()  # by why
         self._session, config = session, session.config
-        self._topics = [
-            config.relevance_topic,
-            *([config.impressions_topic] if impressions else []),
-        ]
+        self._topics = [config.relevance_topic]
+        if impressions:
+            self._topics.append(config.impressions_topic)
 
     def run(
         self, since: float | None, until: float | None, reasons: Collection[str], dry_run: bool

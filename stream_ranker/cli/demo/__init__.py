@@ -6,14 +6,15 @@ import click
 
 from stream_ranker.settings import groups
 
+from ..options import SECONDS, rules_option
 from ..serve import require_http
-from ..settings import SECONDS, Settings, command, rules_option
+from ..settings import Settings, command
 
 if TYPE_CHECKING:
     from stream_ranker.messages.policy import Rulebook
 
 
-@command(groups.Policy, groups.Providers, "metrics_port")
+@command(groups.Policy, groups.Providers, "metrics_port", provider_fairness="meritocratic")
 @click.option(
     "--seconds", type=SECONDS, default=10, help="How long traffic runs.", show_default=True
 )
@@ -41,8 +42,8 @@ def demo(
     """Watch the worker run, with nothing else installed.
 
     Starts the real worker on an embedded loopback broker, asks it for pages through the client,
-    and shows their drift and the sellers' shares. Here --provider-fairness is meritocratic unless
-    you give it. The items of the two smallest sellers are in the group 'new', for --rules.
+    and shows their drift and the sellers' shares. The items of the two smallest sellers are in the
+    group 'new', for --rules.
     """
     policy = settings.policy()
     if serve:

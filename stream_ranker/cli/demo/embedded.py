@@ -28,12 +28,13 @@ def embedded_worker(
     host = Producer({"test.mock.num.brokers": 1, "log_level": 3})  # the broker lives in a client
     others = config.replies_topic, config.feedback_topic, config.control_topic, config.market_topic
     for topic in {*config.inputs, *config.outputs, *others}:
-        cluster = host.list_topics(topic, timeout=10)  # asking for a topic creates it
+        host.list_topics(topic, timeout=10)  # asking for a topic creates it
+    cluster = host.list_topics(config.state_topic, timeout=10)
     (broker,) = cluster.brokers.values()
-    # The classic protocol would begin with a three-second wait for other members.
     address = f"{broker.host}:{broker.port}"
+    # The classic protocol would begin with a three-second wait for other members.
     config = config.model_copy(update={"bootstrap_servers": address, "group_protocol": "consumer"})
-    partitions = len(cluster.topics[topic].partitions)
+    partitions = len(cluster.topics[config.state_topic].partitions)
     layout = Layout(partitions, dict.fromkeys(config.outputs, _MAX_BYTES))
     service = Service(config, policy, limits, layout, rules=rules)
     failures: list[Exception] = []

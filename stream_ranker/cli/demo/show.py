@@ -41,7 +41,7 @@ class Demo:
         self._config = Config(
             metrics_host=_LOOPBACK,
             metrics_port=settings.given.get("metrics_port", _if_free(usual)),
-            provider_fairness=settings.given.get("provider_fairness", "meritocratic"),
+            provider_fairness=settings.group(groups.Providers).provider_fairness,
         )
 
     def shop(self, seconds: float, with_visitors: bool) -> None:
@@ -67,7 +67,8 @@ class Demo:
                 shop, producer, config, ranker=ranker, hear=hear, visitors=visitors, steady=1
             )
             traffic.run(_RATE, seconds)
-            for why, count in unanswered.most_common(1):
+            if unanswered:
+                [(why, count)] = unanswered.most_common(1)
                 raise WorkerError(f"{count} of {traffic.sent} impressions got no ranking: {why}")
             narrator.conclude(traffic.sent)
             sellers.conclude()

@@ -2,8 +2,10 @@
 
 import click
 
-from stream_ranker.cli.settings import Settings, command
 from stream_ranker.settings import groups
+
+from ..options import require_utf8
+from ..settings import Settings, command
 
 
 @command(groups.Kafka)
@@ -27,16 +29,15 @@ def inspect(settings: Settings, query_id: str | None, providers: bool, as_json: 
 
     if query_id is None:
         accounts = look_up_providers(settings.config())
-        (output.providers_json if as_json else output.providers_text)(accounts)
+        show_providers = output.providers_json if as_json else output.providers_text
+        show_providers(accounts)
         return
-    try:
-        query_id.encode()
-    except UnicodeEncodeError:
-        raise click.UsageError("QUERY_ID is not valid UTF-8") from None
+    require_utf8(query_id, "QUERY_ID")
     account = look_up(settings.config(), query_id)
     if account is None:
         raise click.ClickException(
             f"no relevance is stored for the query {printable(query_id)}, and no ledger: "
             "it was never ranked, or has been deleted or forgotten"
         )
-    (output.query_json if as_json else output.query_text)(account)
+    show_query = output.query_json if as_json else output.query_text
+    show_query(account)

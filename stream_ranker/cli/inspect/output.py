@@ -3,10 +3,11 @@
 import click
 import msgspec
 
-from stream_ranker.cli.table import print_table
 from stream_ranker.engine import Account, ItemAccount, ProviderAccount, misallocation
 from stream_ranker.forecast.text import counted, describe
 from stream_ranker.messages.errors import printable
+
+from ..table import print_table
 
 _AT_EACH_END = 25  # providers in the table
 
@@ -56,10 +57,14 @@ def providers_text(providers: list[ProviderAccount]) -> None:
         f"{misallocation(providers) * total:,.1f} went to the wrong provider"
     )
     hidden = len(providers) - 2 * _AT_EACH_END
-    shown = providers if hidden < 2 else providers[:_AT_EACH_END] + providers[-_AT_EACH_END:]
-    rows = [_provider_row(provider) for provider in shown]
-    if hidden >= 2:
-        rows.insert(_AT_EACH_END, ("", "", "", "", f"({hidden:,} more: --json lists all)"))
+    if hidden < 2:  # a line about them would save none
+        rows = list(map(_provider_row, providers))
+    else:
+        rows = [
+            *map(_provider_row, providers[:_AT_EACH_END]),
+            ("", "", "", "", f"({hidden:,} more: --json lists all)"),
+            *map(_provider_row, providers[-_AT_EACH_END:]),
+        ]
     print_table(("target", "delivered", "short by", "of target", "provider"), rows, text_column=4)
 
 

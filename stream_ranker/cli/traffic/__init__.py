@@ -3,14 +3,17 @@
 import signal
 from collections import Counter
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import click
 
 from stream_ranker.settings import groups
 
-from ..settings import SECONDS, Settings, command
+from ..options import SECONDS, SHARE
+from ..settings import Settings, command
 
-_SHARE = click.FloatRange(0, 1)
+if TYPE_CHECKING:
+    from stream_ranker.kafka.session import Session
 
 
 @command(groups.Kafka)
@@ -31,11 +34,11 @@ _SHARE = click.FloatRange(0, 1)
 )
 @click.option(
     "--candidates",
-    type=_SHARE,
+    type=SHARE,
     default=0.0,
     help="The share of impressions that bring their own candidates, from several providers.",
 )
-@click.option("--holdout", type=_SHARE, default=0.0, help="The share that is a control group.")
+@click.option("--holdout", type=SHARE, default=0.0, help="The share that is a control group.")
 @click.option(
     "--reply-topic",
     envvar="STREAM_RANKER_REPLY_TOPIC",
@@ -69,27 +72,15 @@ def traffic(
     from stream_ranker.audit.visitors import Visitors
     from stream_ranker.client import Answer, AsyncRanker
     from stream_ranker.client.settings import reply_topic_from
-    from stream_ranker.kafka import creation, permissions, topics
-    from stream_ranker.kafka.clients import Clients
-    from stream_ranker.kafka.layout import prepare_topics
+    from stream_ranker.kafka.session import Session
 
     from .flow import Traffic
     from .shop import Shop
 
     config = settings.config()
     replies = reply_topic_from(reply_topic, config) or (config.replies_topic if visitors else None)
-    clients = Clients(config)
-    admin = clients.admin()
-    written = (config.relevance_topic, config.impressions_topic)
-    clients.patiently(admin, lambda: permissions.require(admin, write=written))
-    if len(clients.patiently(admin, lambda: topics.partition_counts(admin, written))) < 2:
-        clients.patiently(admin, lambda: prepare_topics(admin, config))
-    wanted = {replies} if replies else set()
-    if visitors:
-        wanted.add(config.feedback_topic)
-    found = clients.patiently(admin, lambda: topics.partition_counts(admin, wanted))
-    missing = wanted - found.keys()
-    clients.patiently(admin, lambda: creation.create(admin, config, missing, config.partitions))
+    session = Session(config)
+    _prepare(session, replies, visitors)
 
     ranker = AsyncRanker(config=config, reply_topic=replies, timeout=timeout) if replies else None
     statuses: Counter[str] = Counter()
@@ -101,7 +92,8 @@ def traffic(
 
     shop = Shop(queries, candidates, holdout)
     crowd = Visitors() if visitors else None
-    source = Traffic(shop, clients.producer(), config, ranker=ranker, hear=hear, visitors=crowd)
+    producer = session.clients.producer()
+    source = Traffic(shop, producer, config, ranker=ranker, hear=hear, visitors=crowd)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         source.run(rate, seconds)
@@ -110,3 +102,18 @@ def traffic(
         click.echo("Answers: " + ", ".join(f"{n:,} {what}" for what, n in statuses.most_common()))
     if visitors:
         click.echo(f"Simulated visitors made {source.clicks:,} clicks.")
+
+
+def _prepare(session: "Session", replies: str | None, with_feedback: bool) -> None:
+    """Create the topics that are missing."""
+    from stream_ranker.kafka import creation
+    from stream_ranker.kafka.layout import prepare_topics
+
+    config, admin = session.config, session.admin
+    written = (config.relevance_topic, config.impressions_topic)
+    session.require(write=written)
+    if not all(map(session.partitions, written)):
+        session.ask(lambda: prepare_topics(admin, config))
+    wanted = {replies, config.feedback_topic if with_feedback else None}
+    missing = [topic for topic in wanted if topic and not session.partitions(topic)]
+    session.ask(lambda: creation.create(admin, config, missing, config.partitions))

@@ -58,7 +58,8 @@ def trade_off(
         if name not in (SORTING, CHOSEN):
             clear = all(plot.apart(point, other) for other in labelled)
             plot.dot(*point, "other", name, name.removeprefix("min_ndcg ") if clear else "")
-            labelled += [point] * clear
+            if clear:
+                labelled.append(point)
     keys = {"dot plan": CHOSEN, "dot other": "other min_ndcg", "dot sorting": SORTING} | keys
     return figure(title, plot, keys, note)
 

@@ -40,7 +40,7 @@ def curves_of(forecast: Forecast) -> Curves:
     each = forecast.ndcg_per_ranking(forecast.mix)
     bins = np.minimum((each * BINS + 1e-9).astype(int), BINS - 1)
     return Curves(
-        front=front_at(forecast, _SHARED_STEPS),
+        front=_front_at(forecast, _SHARED_STEPS),
         exposure=forecast.exposures()[:, forecast.order],
         spread=np.bincount(bins, forecast.mix.weights, BINS).astype(np.float64),
     )
@@ -49,10 +49,10 @@ def curves_of(forecast: Forecast) -> Curves:
 def own_front(forecast: Forecast) -> Vector:
     """The front alone, drawn finely however short it is. It curves between its breakpoints."""
     lowest, _ = forecast.measures(forecast.goal.target)
-    return front_at(forecast, 1 - (1 - lowest) * np.linspace(1, 0, 41) ** 2)
+    return _front_at(forecast, 1 - (1 - lowest) * np.linspace(1, 0, 41) ** 2)
 
 
-def front_at(forecast: Forecast, steps: Vector) -> Vector:
+def _front_at(forecast: Forecast, steps: Vector) -> Vector:
     front = forecast.goal.front
     assert front is not None
     return np.array([forecast.measures(front.at_min_ndcg(step)) for step in steps.clip(0, 1)]).T

@@ -80,11 +80,8 @@ class Report:
                 f"{provider_section(providers)}"
                 f'<h2 class="part">Without the provider ledger</h2>{aside}{main}'
             )
-            headline, lead, meanings = (
-                provider_text.verdict(providers),
-                "",
-                meanings | _PROVIDER_TERMS,
-            )
+            headline, lead = provider_text.verdict(providers), ""
+            meanings |= _PROVIDER_TERMS
         if rules:
             main = rules_section(rules) + main
         callouts = [callout("Warning", f"{warning}.") for warning in warnings]
@@ -119,8 +116,10 @@ class Report:
         if not (self._sum and (means := summary.outcomes.rows())):
             return ""
         scope = counted(summary.outcomes.count, "query")
+        if summary.weighted:
+            scope += ", weighted by frequency"
         parts = [
-            f"<h2>The mean across {scope}{', weighted by frequency' * summary.weighted}</h2>",
+            f"<h2>The mean across {scope}</h2>",
             table("outcomes", text.OUTCOME_HEADINGS, text.outcome_rows(means)),
         ]
         if judged := summary.judged.rows():
@@ -131,11 +130,10 @@ class Report:
         costliest = forecasts[0]
         weights = [forecast.weight for forecast in forecasts if forecast.ids]
         drift = np.average([*drifts.values()], axis=0, weights=weights if any(weights) else None)
-        some = " It is the mean of the queries listed below." * (
-            len(drifts) < summary.outcomes.count
-        )
+        is_partial = len(drifts) < summary.outcomes.count
+        note = " It is the mean of the queries listed below." if is_partial else ""
         parts += [
-            charts(self._sum.times(1 / summary.outcomes.weight), drift, means, some),
+            charts(self._sum.times(1 / summary.outcomes.weight), drift, means, note),
             "<h2>A page before and after</h2>",
             f"<p>For the query that costs most, <b><bdi>{safe(costliest.query_id)}</bdi></b>.</p>",
             sample_pages(costliest),

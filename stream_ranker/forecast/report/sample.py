@@ -18,8 +18,8 @@ def sample_pages(forecast: Forecast) -> str:
     if round(poor[1], 3) < round(typical[1], 3):
         pages["The worst 1%"] = poor
     lists = "".join(_page(forecast, title, *page) for title, page in pages.items())
-    cut = f"The first {_RANKS} of {len(by_sorting):,} ranks. " * (len(by_sorting) > _RANKS)
-    label = ", its label in brackets" * bool(forecast.labels)
+    cut = f"The first {_RANKS} of {len(by_sorting):,} ranks. " if len(by_sorting) > _RANKS else ""
+    label = ", its label in brackets" if forecast.labels else ""
     note = f"{cut}Each item has its score{label}, and the ranks it moved from plain sorting."
     return f'<div class="pages">{lists}</div><p class="note">{note}</p>'
 

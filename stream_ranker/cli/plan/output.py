@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import click
 
 from stream_ranker.engine import Policy
-from stream_ranker.forecast import provider_text, text
+from stream_ranker.forecast import provider_text, rules_text, text
 from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
-from stream_ranker.forecast.rules import SHARE_HEADINGS, RulesForecast
+from stream_ranker.forecast.rules import RulesForecast
 from stream_ranker.forecast.summary import Summary
 from stream_ranker.forecast.text import counted, describe
 from stream_ranker.messages.errors import printable
 
-from .table import print_table
+from ..table import print_table
 
 # Up to this many queries, each gets a table of its items. Beyond, the first few do.
 _FEW_QUERIES, _SAMPLED_QUERIES = 10, 3
@@ -29,31 +29,35 @@ class Printout:
         self._policy, self._expected = policy, expected
         self._added = 0
         self._waiting: list[tuple[str, ...]] = []
-        self._abridged = expected > _FEW_QUERIES
+        self._many = expected > _FEW_QUERIES
+        self._abridged = self._many
 
     def add(self, forecast: Forecast) -> None:
         self._added += 1
-        many, position = self._expected > _FEW_QUERIES, self._added
-        if not many or position <= _SAMPLED_QUERIES:
+        if not self._many or self._added <= _SAMPLED_QUERIES:
             self._print_items(forecast)
-        if many:
-            count, name = f"{len(forecast.ids):,}", printable(forecast.query_id)
-            self._waiting.append((count, *text.outcome_cells(forecast.outcomes), name))
-        if many and position >= _SAMPLED_QUERIES:
-            if position == _SAMPLED_QUERIES:
-                click.secho("Every query", bold=True)
-                click.secho(_query_line(_QUERY_HEADINGS), dim=True)
+        if not self._many:
+            return
+        # The sampled queries' lines wait until their tables are out of the way.
+        count, name = f"{len(forecast.ids):,}", printable(forecast.query_id)
+        self._waiting.append((count, *text.outcome_cells(forecast.outcomes), name))
+        if self._added == _SAMPLED_QUERIES:
+            click.secho("Every query", bold=True)
+            click.secho(_query_line(_QUERY_HEADINGS), dim=True)
+        if self._added >= _SAMPLED_QUERIES:
             click.echo("\n".join(map(_query_line, self._waiting)))
             self._waiting.clear()
 
     def finish(
         self, summary: Summary, providers: ProviderForecast | None, rules: RulesForecast | None
     ) -> None:
-        if self._expected > _FEW_QUERIES:
+        if self._many:
             click.echo()
         size = f"{counted(summary.queries, 'query')}, {counted(summary.items, 'item')}"
-        kind = " (means, weighted by frequency)" if summary.weighted else " (means)"
-        click.secho(f"Summary{kind * (summary.queries > 1)}: {size}", bold=True)
+        title = "Summary"
+        if summary.queries > 1:
+            title += " (means, weighted by frequency)" if summary.weighted else " (means)"
+        click.secho(f"{title}: {size}", bold=True)
         click.echo(printable(describe(with_defaults(self._policy))))
         if means := summary.outcomes.rows():
             click.echo()
@@ -101,11 +105,11 @@ def _print_providers(forecast: ProviderForecast) -> None:
 
 def _print_rules(forecast: RulesForecast) -> None:
     click.secho("\nRules", bold=True)
-    click.echo(textwrap.fill(forecast.method(), 100) + "\n")
-    print_table(*forecast.run_table(), text_column=0)
-    if rows := forecast.share_rows():
+    click.echo(textwrap.fill(rules_text.method(forecast), 100) + "\n")
+    print_table(*rules_text.run_table(forecast), text_column=0)
+    if rows := rules_text.share_rows(forecast):
         click.echo("Minimum shares of all exposure")
-        print_table(SHARE_HEADINGS, rows, len(SHARE_HEADINGS) - 1)
+        print_table(rules_text.SHARE_HEADINGS, rows, len(rules_text.SHARE_HEADINGS) - 1)
 
 
 def _query_line(cells: Sequence[str]) -> str:

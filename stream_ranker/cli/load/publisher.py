@@ -15,8 +15,6 @@ from stream_ranker.kafka.layout import shared_count
 from stream_ranker.kafka.offsets import REQUEST_SECONDS
 from stream_ranker.settings import Config
 
-Record = tuple[bytes, bytes | None]
-
 _DELIVERY_MS = 30_000  # librdkafka would wait five minutes for a broker that has gone
 _FRAMING = 128  # what a batch of one adds to the key and the value, rounded up
 _BROKER_DEFAULT = 1_048_588
@@ -55,8 +53,10 @@ class Publisher:
             raise type(error)(f"{error}. Nothing was sent.{advice}") from None
         return self._max_bytes - _FRAMING
 
-    def send(self, records: Sequence[Record], on_progress: Callable[[int], None]) -> Receipt:
-        """Send in order, to the partitions that Java's client would choose. Stops at a failure."""
+    def send(
+        self, records: Sequence[tuple[bytes, bytes | None]], on_progress: Callable[[int], None]
+    ) -> Receipt:
+        """Send keys and values in order, partitioned as Java's client does. Stops at a failure."""
         receipt, producer = Receipt(), self._producer()
 
         def fail(error: KafkaError) -> None:

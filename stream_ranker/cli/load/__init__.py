@@ -7,8 +7,9 @@ import click
 
 from stream_ranker.settings import ALL, groups
 
-from . import fileio
-from .settings import Settings, command
+from .. import fileio
+from ..progress import progress, watched
+from ..settings import Settings, command
 
 if TYPE_CHECKING:
     from stream_ranker.files import Options
@@ -41,12 +42,12 @@ def load(
     from stream_ranker.forecast.text import counted, describe
     from stream_ranker.messages.errors import printable
 
-    from .load_publisher import Publisher
+    from .publisher import Publisher
 
     policy, limits, config = settings.policy(), settings.limits(), settings.config()
     publisher = Publisher(config)
     with fileio.plain_failures(), jit.interpreting():
-        with fileio.watched(file) as stream:
+        with watched(file) as stream:
             packed = pack(stream, policy, limits, options, send_policy=send_policy is not False)
         fileio.warn([*packed.contents.warnings, *_policy_warnings(settings, send_policy)])
         if not is_small(packed.contents.queries):
@@ -56,7 +57,7 @@ def load(
         messages = counted(len(packed.records), "message")
         click.echo(f"Checked {messages}. Sending to {config.bootstrap_servers}.", err=True)
         _check_fit(packed, publisher.connect(), config.relevance_topic)
-        with fileio.progress("Delivering messages", len(packed.records)) as show:
+        with progress("Delivering messages", len(packed.records)) as show:
             receipt = publisher.send(packed.records, show)
         if receipt.failure:
             raise click.ClickException(

@@ -8,8 +8,10 @@ import click
 
 from stream_ranker.settings import groups
 
-from . import fileio
-from .settings import Settings, command, rules_option
+from .. import fileio
+from ..options import rules_option
+from ..progress import progress, watched
+from ..settings import Settings, command
 
 if TYPE_CHECKING:
     from stream_ranker.engine import Candidates, Limits
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each query.")
 @click.option(
     "--report",
-    type=click.Path(dir_okay=False, writable=True, readable=False, path_type=Path),
+    type=fileio.DESTINATION,
     metavar="OUT.html",
     help="Also write a self-contained page with charts.",
 )
@@ -68,15 +70,16 @@ def plan(
     from stream_ranker.forecast.simulation import Simulation
     from stream_ranker.forecast.summary import Summary, weights_of
 
-    from .plan_json import providers_line, query_line, rules_line
-    from .plan_output import Printout
+    from .json_lines import providers_line, query_line, rules_line
+    from .output import Printout
 
-    flags, limits, name = settings.policy(), settings.limits(), getattr(file, "name", "<stdin>")
+    flags, limits, path = settings.policy(), settings.limits(), Path(fileio.name_of(file))
     policy = without_page_rules(flags.overridden_by(rules.default))
     if report:
-        _check_destination(report, {"FILE": Path(name), "the judgments": judgments})
+        inputs = [("FILE", path), ("the judgments", judgments)] if judgments else [("FILE", path)]
+        fileio.check_destination("--report", report, inputs)
     with fileio.plain_failures(), jit.interpreting():
-        with fileio.watched(file) as stream:
+        with watched(file) as stream:
             contents = read_file(stream, flags, limits, options, rules)
         queries = contents.queries
         if query is not None:
@@ -88,22 +91,21 @@ def plan(
         )
         if simulation.most_runs or report or not is_small(queries):
             jit.stop_interpreting()
-        with fileio.progress(
-            "Serving traffic", simulation.most_runs, simulation.most_runs > 0
-        ) as show:
+        with progress("Serving traffic", simulation.most_runs, simulation.most_runs > 0) as show:
             for done, _ in enumerate(simulation.run(), start=1):
                 show(done)
         providers, costs = simulation.providers, simulation.rules
 
         printout = None if as_json else Printout(policy, len(queries))
-        page = Report(Path(name).name, policy) if report else None
+        page = Report(path.name, policy) if report else None
         weights = weights_of(queries, contents.weights)
         summary = Summary(weighted=len(set(weights.values())) > 1)
         check = GainCheck(policy, tilted=bool(providers))
         readers = [each.add for each in (printout, page) if each]
-        readers += [summary.add] if readers else []  # --json alone needs no alternatives
+        if readers:  # --json alone needs no summary, whose alternatives take time
+            readers.append(summary.add)
         # On a terminal, the lines that appear are the progress.
-        with fileio.progress("Planning", len(queries), not sys.stdout.isatty()) as show:
+        with progress("Planning", len(queries), not sys.stdout.isatty()) as show:
             for done, (query_id, candidates) in enumerate(queries.items(), start=1):
                 weight = weights[query_id]
                 forecast = Forecast(query_id, candidates, policy, weight, labels.get(query_id))
@@ -126,28 +128,7 @@ def plan(
     if finding:
         click.echo(finding, err=True)
     if report and page:
-        try:
-            report.write_text(page.html(summary, finding, warnings, providers, costs), "utf-8")
-        except OSError as error:
-            raise click.ClickException(f"cannot write {str(report)!r}: {error.strerror}") from None
-        click.echo(f"Wrote {click.format_filename(report)}", err=True)
-
-
-def _check_destination(report: Path, sources: dict[str, Path | None]) -> None:
-    try:
-        if not report.parent.is_dir():
-            fault = f"there is no folder {str(report.parent)!r}"
-        elif report.exists() and (
-            same := [
-                k for k, path in sources.items() if path and path.exists() and report.samefile(path)
-            ]
-        ):
-            fault = f"it would overwrite {same[0]}"
-        else:
-            return
-    except OSError as error:
-        fault = str(error.strerror)
-    raise click.BadParameter(fault, param_hint="--report")
+        fileio.write_report(report, page.html(summary, finding, warnings, providers, costs))
 
 
 def _chosen(queries: dict[str, "Candidates"], query: str) -> "Candidates":
@@ -171,9 +152,10 @@ def _labels(
     try:
         labels = read_judgments(path, limits, options)
     except FileError as error:
-        advised = "-column" in error.cause or "--sheet" in error.cause
-        caveat = " (but --sheet and column flags apply to FILE only, so change the file)"
-        raise click.ClickException(f"--judgments: {error}{caveat * advised}") from None
+        cause = f"--judgments: {error}"
+        if "-column" in error.cause or "--sheet" in error.cause:
+            cause += " (but --sheet and column flags apply to FILE only, so change the file)"
+        raise click.ClickException(cause) from None
     if fault := mismatch(labels, queries):
         raise click.ClickException(f"--judgments and FILE have {fault}")
     return labels
