@@ -16,7 +16,7 @@ from confluent_kafka import KafkaError, KafkaException
 from stream_ranker import log
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.errors import error_of, fatal
+from stream_ranker.kafka.errors import cause_of, error_of, fatal
 from stream_ranker.kafka.headers import headers_of
 from stream_ranker.kafka.reply_headers import CORRELATION_ID
 from stream_ranker.messages import Format
@@ -72,6 +72,7 @@ class Connection:
         self._link: Link | None = None
         self._trouble = "still connecting to Kafka"
         self._silent_since: float | None = None
+        self._sends_feedback = False
         self._closed = threading.Event()
         work = {"replies": self._listen, "deliveries": self._poll_producer}
         self._threads = [
@@ -153,6 +154,7 @@ class Connection:
         report = partial(self._on_delivery, call_id, topic)
         try:
             if call.feedback:
+                self._sends_feedback = True
                 for event in call.feedback:
                     key = event.impression_id.encode()
                     link.producer.produce(topic, event.encode(), key, on_delivery=report)
@@ -196,10 +198,21 @@ class Connection:
 
     def _poll_producer(self) -> None:
         """Delivery reports have their own thread: waiting for the GIL would delay replies."""
+        prepared = None
         while not self._closed.wait(_DELIVERY_SECONDS):
             if link := self._link:
                 with suppress(KafkaException, WorkerError):
                     link.producer.poll(0)
+                if self._sends_feedback and link is not prepared:
+                    prepared = link
+                    self._prepare_feedback(link)
+
+    def _prepare_feedback(self, link: Link) -> None:
+        """The first events wait in the producer meanwhile."""
+        try:
+            link.create_if_missing(self._feedback)
+        except (KafkaException, WorkerError) as error:
+            _warn(_NO_FEEDBACK, self._feedback, log.redacted(cause_of(error)))
 
     def _listen(self) -> None:
         offsets: dict[int, int] = {}

@@ -7,7 +7,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, Topi
 from confluent_kafka.admin import PartitionMetadata
 
 from stream_ranker.errors import WorkerError
-from stream_ranker.kafka import properties
+from stream_ranker.kafka import creation, properties, topics
 from stream_ranker.kafka.clients import Clients
 from stream_ranker.kafka.errors import ACLS
 from stream_ranker.kafka.reply_headers import REPLY_PARTITION, REPLY_TOPIC, partition_header
@@ -43,14 +43,17 @@ class Link:
 
     def open(self, earlier: dict[int, int]) -> None:
         """Go on from an earlier link's offsets, where they still exist. Raises WorkerError."""
+        config = self._clients.config
         try:
-            _partitions(self.producer, self._clients.config.impressions_topic)
+            _partitions(self.producer, config.impressions_topic)
+            if self._reply_topic == config.replies_topic:
+                self.create_if_missing(config.replies_topic)
             for number in self._choose(_partitions(self._consumer, self._topic), earlier):
                 end = self._end_of(number)
                 self.offsets[number] = min(earlier.get(number, end), end)
         except KafkaException:
             self.producer.poll(0)  # serves the error callback
-            servers, refusals = self._clients.config.bootstrap_servers, self._clients.refusals
+            servers, refusals = config.bootstrap_servers, self._clients.refusals
             refusals.raise_if_refused()
             raise WorkerError(f"Kafka at {servers} is unreachable: {refusals.trouble()}") from None
         self._clients.refusals.answered = True
@@ -60,6 +63,14 @@ class Link:
                 (REPLY_TOPIC, self._reply_topic.encode()),
                 (REPLY_PARTITION, partition_header(*self.offsets)),
             ]
+
+    def create_if_missing(self, topic: str) -> None:
+        """Raises WorkerError or KafkaException. A topic that exists costs no admin client."""
+        error = self.producer.list_topics(topic, _REQUEST_SECONDS).topics[topic].error
+        if error is not None and error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+            admin, config = self._clients.admin(), self._clients.config
+            creation.create(admin, config, [topic], config.partitions)
+            topics.await_leader(admin, topic)
 
     def read(self) -> list[Any]:
         """The next records, after a short wait at most. Raises WorkerError."""

@@ -36,8 +36,13 @@ class Response(NamedTuple):
     headers: Sequence[tuple[bytes, bytes]] = ()
 
 
+def as_json(code: int, content: object, *headers: tuple[bytes, bytes]) -> Response:
+    """It ends its line, so that a shell's prompt does not stick to what curl prints."""
+    return Response(code, msgspec.json.encode(content) + b"\n", headers=headers)
+
+
 def failure(code: int, cause: str, *headers: tuple[bytes, bytes]) -> Response:
-    return Response(code, msgspec.json.encode({"cause": cause}), headers=headers)
+    return as_json(code, {"cause": cause}, *headers)
 
 
 class _Refused(Exception):
@@ -87,7 +92,7 @@ class App:
         self._metrics = backend.metrics
         self._ready_by = time.monotonic() + bounds.START_SECONDS
         self._arriving_bytes = 0
-        document = Response(200, msgspec.json.encode(openapi.document()))
+        document = as_json(200, openapi.document())
         self._posts = {"/v1/rank": self._rank, "/v1/feedback": self._feedback}
         self._gets: dict[str, Callable[[], Response]] = {
             "/openapi.json": lambda: document,
@@ -181,12 +186,12 @@ class App:
             self._metrics.answers["invalid"].inc()
             return failure(400, str(error))
         answer = await caller.wait_for(self.backend.rank(request, _trace_of(headers)))
-        fields = msgspec.json.encode({name: getattr(answer, name) for name in _ANSWER_FIELDS})
+        fields = {name: getattr(answer, name) for name in _ANSWER_FIELDS}
         self._metrics.answers[answer.status].inc()
         if answer.status == "invalid":
-            return Response(400, fields)
+            return as_json(400, fields)
         self._metrics.answer_seconds.observe(time.perf_counter() - started)
-        return Response(200, fields)
+        return as_json(200, fields)
 
     async def _feedback(self, body: bytes, _headers: Headers, caller: Caller) -> Response:
         try:
@@ -195,7 +200,7 @@ class App:
             return failure(400, str(error))
         if cause := await caller.wait_for(self.backend.feedback(events, len(body))):
             return failure(503, cause, (b"retry-after", b"1"))
-        return Response(202, msgspec.json.encode({"accepted": len(events)}))
+        return as_json(202, {"accepted": len(events)})
 
     def _readiness(self) -> Response:
         problem = self.why_not_ready()

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from stream_ranker.client import AsyncRanker, Ranker, connection
+from stream_ranker.settings import Config
 from tests.client.support import client, prepare, records_of
 from tests.kafka.broker import Broker
 from tests.kafka.harness import Stack, wait_for
@@ -115,7 +116,8 @@ def test_feedback_reaches_its_topic(served):
             return await ranker.feedback("r-1", "a", "order")
 
     served.topics.append(topic := f"{served.group}-feedback")
-    with client(served, feedback_topic=topic) as ranker:
+    cannot_create = Config(replication_factor=100)
+    with client(served, feedback_topic=topic, config=cannot_create) as ranker:
         assert ranker.feedback("r-0", "a", timeout=0.2) is False
     served.create_topic(topic)
     with client(served, feedback_topic=topic) as ranker:
@@ -215,3 +217,15 @@ def test_it_outlives_a_restart_of_the_broker(tmp_path):
                 wait_for(lambda r=ranker: r.rank("q", items=SCORES, timeout=2).sequence, "a page")
                 assert [ranker.rank("q").status for _ in range(5)] == ["ranked"] * 5
             new.close()
+
+
+def test_it_creates_its_groups_reply_topic_and_at_first_use_the_feedback_topic(stack):
+    replies, feedback = f"{stack.group}-replies", f"{stack.group}-feedback"
+    stack.topics += [replies, feedback]
+    stack.start()
+    config = Config(group_id=stack.group, feedback_topic=feedback, partitions=2)
+    with client(stack, config=config) as ranker:
+        assert ranker.rank("q", candidates={"a": 1}).status == "ranked"
+        assert feedback not in stack.admin.list_topics().topics
+        wait_for(lambda: ranker.feedback("r-1", "a"), "Kafka to have the feedback")
+    assert stack.read_json(feedback)[0] == {"impression_id": "r-1", "item": "a", "action": "click"}
