@@ -18,8 +18,7 @@ from stream_ranker.messages.types import Ranking
 from . import serving
 from .fairness import Fairness
 from .goal import owners_of
-from .items import vector
-from .ledger import integers
+from .items import integers, vector
 from .queries import Query
 from .request import Request
 from .serving import ABSENT
@@ -79,7 +78,7 @@ class Batch:
         if query is None:
             head, items = (0, ABSENT, ABSENT, ABSENT, 0), self._put_items(request, None, False)
         else:
-            progress, rows, given = query.progress, b"", ABSENT
+            progress, rows, given = query.progress, None, ABSENT
             if query not in self.queries:
                 self.queries[query] = self._put(bytes(_LEDGER.size))
             if request is query.request:
@@ -87,7 +86,7 @@ class Batch:
                 self._stored[query] = items
             else:
                 items = self._put_items(request, None, True)
-                rows, progress.has_requests = query.ledger.rows_of(request.items.ids), True
+                rows, progress.has_requests = query.ledger.rows_of(request.items.packed_ids, items[0]), True
             # Relevance that lasts, and is asked for in no other way, depends on no memory.
             remembers = page is None and (progress.has_requests or not query.lasts)
             if page is not None:
@@ -108,7 +107,7 @@ class Batch:
         for query, ledger in self.queries.items():
             progress = query.progress
             starts.append(len(data))
-            sizes = len(progress.rows) // ROW_BYTES, len(progress.others)
+            sizes = len(progress.rows) // ROW_BYTES, progress.other_count
             _LEDGER.pack_into(data, 8 * ledger, len(data) // 8, *sizes)
             data += progress.totals
             data += progress.rows
@@ -154,7 +153,7 @@ class Batch:
         merits = ABSENT if items.merits is None else put(items.merits)
         ids, planned = len(self._ids), stored.plan if stored else None
         plan = put(planned.packed) if planned else ABSENT
-        self._ids += planned.ids if planned else items.joined_ids()
+        self._ids += items.packed_ids
 
         slots = owners = nobody = groups = ABSENT
         pins = 0

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_ranker.expohedron.arrays import Indices, Vector
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import leaf
 
 from .planning import DUE, EXPOSURE, ITEM
 
@@ -44,7 +44,7 @@ class Accounts(NamedTuple):
     used: Indices  # one number: the rows of `sums`
 
 
-@kernel
+@leaf
 def tilt_by_providers(
     accounts: Accounts, slots: Indices, plan: Vector, scale: tuple[float, float], wanted: Vector
 ) -> float:
@@ -70,7 +70,7 @@ def tilt_by_providers(
     return strongest * scale[0] / scale[1]
 
 
-@kernel
+@leaf
 def book_providers(
     accounts: Accounts, slots: Indices, plan: Vector, ranking: Indices, scale: tuple[float, float]
 ) -> None:
@@ -97,7 +97,7 @@ def book_providers(
     accounts.fading[0] += max(math.log(excess), _SLOWEST_FADING)
 
 
-@kernel
+@leaf
 def price_of(accounts: Accounts, slots: Indices, groups: int, first_rank: float) -> float:
     """In first ranks, what an item's groups add to it. Bit i of `groups` stands for `slots[i]`."""
     price = 0.0
@@ -108,7 +108,7 @@ def price_of(accounts: Accounts, slots: Indices, groups: int, first_rank: float)
     return price
 
 
-@kernel
+@leaf
 def book_groups(
     accounts: Accounts,
     slots: Indices,
@@ -141,7 +141,7 @@ def book_groups(
     return page
 
 
-@kernel
+@leaf
 def _row(sums: Vector, row_of: NDArray[np.int32], used: Indices, slot: int) -> int:
     if row_of[slot] < 0:
         row_of[slot], sums[used[0], SLOT] = used[0], slot

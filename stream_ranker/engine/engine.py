@@ -197,7 +197,7 @@ class Engine:
         query_id, impression_id = self._ids_of(impression)
         update = update_in(impression)
         if room is not None:
-            sizes.check_ranking_fits(query_id, impression_id, None, self._limits, room)
+            sizes.check_ranking_fits(query_id, impression_id, None, room)
         if update:
             self._apply(query_id, update, *self._revise(query_id, update))
             self.queries.tidy()
@@ -296,13 +296,11 @@ class Engine:
             current = stored = queries.relevance(query_id)
         request = self._requests.read(impression, stored)
         if room is not None:
-            sizes.check_ranking_fits(query_id, impression_id, request, limits, room)
+            sizes.check_ranking_fits(query_id, impression_id, request, room)
         holdout = impression.holdout or self._rules.paused
         if request and request.notices:
             self._refuse_if_strict(request.notices)
         if request and not holdout:
-            if impression.candidates is not None:
-                queries.check_room(query_id, stored, request.items.ids)
             self._fairness.prepare(request)
             if update and stored and current and stored.ids == current.ids:
                 queries.open(query_id, current)  # its ledger may be damaged
@@ -320,6 +318,11 @@ class Engine:
             self._add(request, ranking, None, answers)
             return ranking
         query = queries.open(query_id, stored)
+        if impression.candidates is not None:
+            items = request.items
+            excess = len(items.packed_ids) + sizes.OTHER_BYTES * len(items.ids) - query.room
+            if excess > 0:
+                raise sizes.too_large(excess, limits)
         ranking = Ranking(impression_id, query_id, "ranked", (), query.progress.sequence, version)
         if request.as_stored:
             if query.request is None:
@@ -337,11 +340,9 @@ class Engine:
         query.flush()
         self._add(request, ranking, query, answers)
         queries.use(query_id, query)
-        if ranking.sequence == 0:
-            queries.newcomers.append(query_id)
-        if queries.is_over(query_id, query, count):
+        if queries.is_over(query, count):
             self._batch.serve(answers)
-            queries.bound(query_id, query, spared=count)
+            queries.bound(query, spared=count)
 
     def _serve_stored(self, query: Query, ranking: Ranking, answers: Answers) -> None:
         """The next page of the stored relevance: by its word if that is due, else by the rule."""
@@ -400,7 +401,7 @@ class Engine:
                 pages.begin(progress, plan.checksum, self.queries.seed(query_id))
             if query.lasts and pages.is_in_word(progress):
                 query.word = pages.start_word(request, plan.rows, progress)
-        query.request, query.widest = request, sizes.roughly_widest(query_id, request, self._limits)
+        query.request, query.widest = request, sizes.widest(query_id, request)
         self.queries.grown.append(query_id)
 
     def _refuse_if_strict(self, notices: Sequence[Notice]) -> None:

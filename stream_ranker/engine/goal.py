@@ -14,8 +14,7 @@ from stream_ranker.messages.policy import DEFAULT_POLICY, NO_RULES, Policy, Prov
 from stream_ranker.messages.types import Impression
 
 from . import planning, policies
-from .items import NO_PROVIDER, Columns, vector
-from .ledger import packed
+from .items import NO_PROVIDER, Columns, numbered, vector
 from .planning import DUE, ITEM, POINT, RELEVANCE, TARGET
 from .request import BY_PROVIDER, Request, Requests
 from .state.records import StoredRelevance
@@ -49,7 +48,6 @@ class Plan:
 
     rows: Vector
     packed: bytearray  # its unmasked items, its floor, and then `rows`
-    ids: bytes
     is_capped: bool
     checksum: int  # comparing outcomes covers new scores and a new policy alike
 
@@ -77,14 +75,14 @@ def plan_of(request: Request, fairness: ProviderFairness) -> Plan:
         scores, merits, providers, nobody, places, SHARES[fairness], True, rows
     )
     checksum = crc32(rows.data, request.places.count)
-    return Plan(rows, whole, items.joined_ids(), len(owners.of_item) > 0, checksum)
+    return Plan(rows, whole, len(owners.of_item) > 0, checksum)
 
 
 def owners_of(request: Request) -> tuple[bytes, int]:
     """A number for the provider of each item and pin, and the number that stands for none."""
     names = (request.items.providers or []) + (request.pinned_providers or [])
     numbers = dict(zip(names, range(len(names)), strict=True))
-    return packed(numbers, names), numbers.get(NO_PROVIDER, -1)
+    return numbered(numbers, names), numbers.get(NO_PROVIDER, -1)
 
 
 def choose_goal(candidates: StoredRelevance, policy: Policy = DEFAULT_POLICY) -> Goal:

@@ -9,6 +9,7 @@ import struct
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, Literal
 
 import msgspec
@@ -19,6 +20,8 @@ from stream_ranker.messages.checking import DecodedItem
 from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
 from stream_ranker.messages.limits import Limits
 from stream_ranker.messages.types import Item, ItemSet
+
+from .ids import are_sound, pack
 
 NO_PROVIDER = ""  # the items that name none count as one provider
 
@@ -41,6 +44,10 @@ class Columns(msgspec.Struct, gc=False):
     merits: bytes | None = None  # NaN where an item has no merit of its own
     providers: list[str] | None = None  # None if no item names one
     groups: list[tuple[str, ...]] | None = None  # likewise
+    packed_ids: bytes = b""
+
+    def __post_init__(self) -> None:
+        self.packed_ids = self.packed_ids or pack(self.ids)
 
     def take(self, places: Sequence[int]) -> "Columns":
         """The items at these places."""
@@ -54,10 +61,6 @@ class Columns(msgspec.Struct, gc=False):
             providers if providers and any(providers) else None,
             groups if groups and any(groups) else None,
         )
-
-    def joined_ids(self) -> bytes:
-        """For the kernel that hashes them: a zero byte follows each."""
-        return ("\0".join(self.ids) + "\0").encode()  # one inside an id only blurs the memory
 
     def without(self, ids: set[str]) -> "Columns":
         """The items that are not among these."""
@@ -75,6 +78,17 @@ def floats(count: int) -> struct.Struct:
     return struct.Struct(f"{count}d")
 
 
+@lru_cache(maxsize=4096)
+def integers(count: int) -> struct.Struct:
+    return struct.Struct(f"{count}q")
+
+
+def numbered(numbers: dict[str, int], names: list[str]) -> bytes:
+    """Each name's number as a 64-bit integer. Raises KeyError."""
+    found = itemgetter(*names)(numbers) if len(names) > 1 else [numbers[name] for name in names]
+    return integers(len(names)).pack(*found)
+
+
 def read_items(
     items: ItemSet, limits: Limits, field: str, providers: Providers, with_groups: bool
 ) -> Columns:
@@ -84,21 +98,26 @@ def read_items(
     limits.check_count(len(items), field)
     entries: list[Any]
     if isinstance(items, dict):
-        ids, entries = _distinct_ids(list(items), limits, False), list(items.values())
+        (ids, packed), entries = _distinct_ids(list(items), limits, False), list(items.values())
         kinds = set(map(type, entries))
         if kinds <= _NUMBERS:
-            return Columns(ids, _scores(entries, ids, True))
+            return Columns(ids, _scores(entries, ids, True), None, None, None, packed)
         if not all(issubclass(kind, Item) for kind in kinds):
             entries = [each if isinstance(each, Item) else Item(None, each) for each in entries]
         is_decoded = False
     else:
         # A decoder makes no booleans and no subclasses of str, so their types need no look.
         entries, is_decoded = items, type(items[0]) is DecodedItem
-        ids = _distinct_ids([entry.id for entry in items], limits, is_decoded)
+        ids, packed = _distinct_ids([entry.id for entry in items], limits, is_decoded)
 
-    scores = [entry.score if entry.relevance is None else entry.relevance for entry in entries]
-    columns = Columns(ids, _scores(scores, ids, is_decoded or set(map(type, scores)) <= _NUMBERS))
-    if [entry for entry in entries if entry.merit is not None]:
+    # One pass finds the scores, and by its length whether any item has a merit.
+    scores = [e.score if e.relevance is None else e.relevance for e in entries if e.merit is None]
+    has_merits = len(scores) < len(entries)
+    if has_merits:
+        scores = [e.score if e.relevance is None else e.relevance for e in entries]
+    has_plain_types = is_decoded or set(map(type, scores)) <= _NUMBERS
+    columns = Columns(ids, _scores(scores, ids, has_plain_types), None, None, None, packed)
+    if has_merits:
         columns.merits = _merits([entry.merit for entry in entries], ids)
     if providers != "ignored":
         named = [entry.provider for entry in entries]
@@ -127,16 +146,20 @@ def _are_short_texts(values: list[Any], limits: Limits) -> bool:
     return size <= limits.max_id_bytes or 4 * max(map(len, values)) <= limits.max_id_bytes
 
 
-def _distinct_ids(ids: list[Any], limits: Limits, is_decoded: bool) -> list[str]:
-    if (is_decoded or set(map(type, ids)) == _TEXT) and _are_short_texts(ids, limits):
-        distinct = set(ids)
-        if len(distinct) == len(ids) and "" not in distinct:
-            return ids
+def _distinct_ids(ids: list[Any], limits: Limits, is_decoded: bool) -> tuple[list[str], bytes]:
+    """As strings, and packed."""
+    try:
+        if is_decoded or set(map(type, ids)) == _TEXT:
+            packed = pack(ids)
+            if are_sound(packed, len(ids), limits.max_id_bytes):
+                return ids, packed
+    except (TypeError, ValueError, OverflowError):
+        pass
     ids = read_ids(ids, limits, "an item's id")
     if len(set(ids)) < len(ids):
         repeated = Counter(ids).most_common(1)[0][0]
         raise InvalidMessage(Reason.DUPLICATE_ID, f"item {quoted(repeated)} is repeated")
-    return ids
+    return ids, pack(ids)
 
 
 def _scores(values: list[Any], ids: list[str], has_plain_types: bool) -> bytes:

@@ -1,24 +1,22 @@
 """A query's ledger in use: entering pages, adding and dropping rows, and writing what changed."""
 
 import math
-import struct
-from functools import lru_cache
-from itertools import islice
-from operator import itemgetter
 
 import numpy as np
+from msgspec import Raw
 from numpy.typing import NDArray
 
 from stream_ranker.expohedron.arrays import Flags, Indices, Vector
 from stream_ranker.expohedron.floor import dot
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import leaf, quick
 
-from . import planning
+from . import ids, planning
 from .planning import EXPOSURE, GAIN, POINT
 from .state import records
 from .state.records import FLOAT, OWED, PLANNED, ROW_BYTES, TARGET, Change, Progress
 
 _KEPT = 0.75  # of the bound, after a trim, so that trims are rare
+_TWICE = "its ledger lists an item twice"
 _SETTLED = 0.01  # of a mean page: what a row that is owed nothing is worth
 
 
@@ -31,14 +29,20 @@ class Ledger:
         progress.check_stored_count(len(stored))
         self.progress = progress
         self._stored = stored
-        self._index: dict[str, int] | None = None
+        self._index: ids.Index | None = None  # plain impressions go by position, and need none
         self.mark_saved()
+
+    @property
+    def size(self) -> int:
+        """About the bytes that it holds."""
+        progress, index = self.progress, self._index.size if self._index else 0
+        return len(progress.rows) + len(progress.others) + len(progress.last_seen) + index
 
     def mark_saved(self) -> None:
         """`change` starts from here."""
         self.saved = self.progress.sequence
         # Which of the saved `others` are still here: their count while all are, None if unknown.
-        self._kept: Flags | int | None = len(self.progress.others)
+        self._kept: Flags | int | None = self.progress.other_count
 
     def change(self) -> Change | None:
         """What has happened since `mark_saved`, or None if the rows have been rearranged."""
@@ -52,7 +56,7 @@ class Ledger:
             progress.totals,
             table[:stored].tobytes() + table[stored:][asked].tobytes(),
             None if isinstance(kept, int) else np.packbits(kept).tobytes(),
-            progress.others[kept if isinstance(kept, int) else np.count_nonzero(kept) :],
+            progress.other_ids()[kept if isinstance(kept, int) else np.count_nonzero(kept) :],
             np.packbits(asked).tobytes(),
             (progress.sequence - seen[asked]).astype(np.int64).tolist(),
             progress.goal_checksum,
@@ -61,42 +65,37 @@ class Ledger:
             progress.has_requests,
         )
 
-    def index(self) -> dict[str, int]:
-        """The row of each id. It is made when first needed: plain impressions go by position."""
-        if self._index is None:
-            ids = self._stored + self.progress.others
-            if len(index := dict(zip(ids, range(len(ids)), strict=True))) < len(ids):
-                raise records.corrupt("its ledger lists an item twice")
-            self._index = index
-        return self._index
-
-    def rows_of(self, ids: list[str]) -> bytes:
-        """The rows of these items as 64-bit integers, or nothing if they are the first rows.
+    def rows_of(self, packed: bytes, count: int) -> bytearray | None:
+        """The rows of these items as 64-bit integers, or None if they are the first rows.
 
         Rows are added where they are missing.
         """
-        if not self.progress.rows or not ids:  # the query's first request, as most are
-            self._append(ids)
+        progress = self.progress
+        if not progress.rows:  # the query's first request, as most are
+            self._extend(packed, count)
             self._index = None
-            return b""
-        index = self._index or self.index()
-        try:
-            return packed(index, ids)
-        except KeyError:
-            known, row_of = len(index), index.setdefault
-            rows = [row_of(item_id, len(index)) for item_id in ids]
-            self._append(list(islice(reversed(index), len(index) - known))[::-1])
-            return integers(len(rows)).pack(*rows)
+            return None
+        index = self._index or self._indexed()
+        before = index.count
+        rows, new = index.add(packed, count)
+        if new:
+            added = index.count - before
+            head = ids.head(progress.other_count + added)
+            self._extend(b"".join([head, ids.entries(progress.others), new]), added)
+        return rows
 
     def realign(self, stored: list[str]) -> None:
         """Follow a change of the stored items. Leavers that were ever ranked join the others."""
-        progress, index = self.progress, self.index()
+        progress, known = self.progress, self._stored + self.progress.other_ids()
+        index = dict(zip(known, range(len(known)), strict=True))
+        if len(index) < len(known):
+            raise records.corrupt(_TWICE)
         table = np.vstack([progress.table(), np.zeros(3)])
         seen = np.append(np.full(len(self._stored), progress.sequence - 1.0), self._last_seen())
         staying, ranked = set(stored), np.abs(table).sum(axis=1).tolist()
         others = [item for item, row in index.items() if ranked[row] and item not in staying]
         rows = [index.get(item_id, -1) for item_id in stored + others]
-        progress.rows, progress.others = bytearray(table[rows]), others
+        progress.rows, progress.others = bytearray(table[rows]), Raw(ids.pack(others))
         progress.last_seen = bytearray(seen[rows[len(stored) :]])
         progress.goal_checksum, self._stored = None, stored
         self._index = self._kept = None
@@ -122,7 +121,8 @@ class Ledger:
         totals[records.MISSED_SQUARES] += np.square(price + dropped[:, OWED]).sum()
         totals[records.PRICE_SQUARES] += np.square(price).sum()
         progress.rows = bytearray(np.vstack([table[:stored], table[stored + kept]]).tobytes())
-        progress.others = [progress.others[row] for row in kept.tolist()]
+        others = progress.other_ids()
+        progress.others = Raw(ids.pack([others[row] for row in kept.tolist()]))
         progress.last_seen, self._index = bytearray(seen[kept]), None
         if self._kept is not None:  # the saved rows come first
             saved = np.ones(self._kept, bool) if isinstance(self._kept, int) else self._kept
@@ -131,28 +131,27 @@ class Ledger:
             self._kept = saved
         return written_off
 
-    def _append(self, ids: list[str]) -> None:
+    def _indexed(self) -> ids.Index:
+        index, stored, others = ids.Index(), self._stored, self.progress.other_count
+        if stored:
+            index.add(ids.pack(stored), len(stored))
+        index.add(self.progress.others, others)
+        if index.count < len(stored) + others:
+            raise records.corrupt(_TWICE)
+        self._index = index
+        return index
+
+    def _extend(self, others: bytes, added: int) -> None:
         progress = self.progress
-        progress.others += ids
-        progress.rows += bytes(ROW_BYTES * len(ids))
-        progress.last_seen += bytes(FLOAT.itemsize * len(ids))
+        progress.others = Raw(others)
+        progress.rows += bytes(ROW_BYTES * added)
+        progress.last_seen += bytes(8 * added)
 
     def _last_seen(self) -> np.ndarray:
         return np.frombuffer(self.progress.last_seen, FLOAT)
 
 
-@lru_cache(maxsize=4096)
-def integers(count: int) -> struct.Struct:
-    return struct.Struct(f"{count}q")
-
-
-def packed(numbers: dict[str, int], names: list[str]) -> bytes:
-    """Each name's number as a 64-bit integer. Raises KeyError."""
-    found = itemgetter(*names)(numbers) if len(names) > 1 else [numbers[name] for name in names]
-    return integers(len(names)).pack(*found)
-
-
-@kernel
+@leaf
 def enter(
     totals: Vector,
     rows: Vector,
@@ -191,7 +190,7 @@ def enter(
     return short
 
 
-@kernel
+@quick
 def enter_word(
     totals: bytearray,
     rows: bytearray,
@@ -201,13 +200,14 @@ def enter_word(
     letters: NDArray[np.int32],
 ) -> None:
     """Enter these rankings of the stored items."""
-    sums, table = np.frombuffer(totals, np.float64), _table(rows)
+    sums = np.frombuffer(totals, np.float64)
+    table = np.frombuffer(rows, np.float64).reshape(len(rows) // ROW_BYTES, 3)
     planned = dot(plan[GAIN], plan[POINT])
     for letter in letters:
         enter(sums, table, own, plan, rankings[letter], planned)
 
 
-@kernel
+@leaf
 def unplan(rows: Vector, own: Indices, most: float) -> None:
     """Take out of the plan what these items are owed beyond `most`, since a rule blocks it.
 
@@ -226,34 +226,29 @@ def unplan(rows: Vector, own: Indices, most: float) -> None:
             rows[row, PLANNED] -= blocked
 
 
-@kernel
+@quick
 def debt(totals: bytearray, rows: bytearray, sequence: int) -> float:
-    """As `Standing.debt`."""
-    table, squares = _table(rows), 0.0
-    for row in range(len(table)):
-        squares += table[row, OWED] ** 2
+    """`Standing.debt` alone, which is asked of every query that a transaction has served."""
+    squares = 0.0
+    for owed in np.frombuffer(rows, np.float64)[OWED::3]:
+        squares += owed**2
     exposure = np.frombuffer(totals, np.float64)[records.EXPOSURE]
     return math.sqrt(squares) / exposure * sequence if exposure > 0 else 0.0
 
 
-@kernel
+@quick
 def is_settled(rows: bytearray, stored: int, most: float) -> bool:
     """Whether no stored item is owed, or overpaid, by more than this."""
-    table, settled = _table(rows), True
-    for row in range(stored):
-        settled &= abs(table[row, OWED]) <= most
+    settled = True
+    for owed in np.frombuffer(rows, np.float64)[OWED : 3 * stored : 3]:
+        settled &= abs(owed) <= most
     return settled
 
 
-@kernel
+@quick
 def outstanding(rows: bytearray) -> float:
     """The exposure that would be written off with these rows: owed and overpaid alike."""
-    table, total = _table(rows), 0.0
-    for row in range(len(table)):
-        total += abs(table[row, OWED])
+    total = 0.0
+    for owed in np.frombuffer(rows, np.float64)[OWED::3]:
+        total += abs(owed)
     return total
-
-
-@kernel
-def _table(rows: bytearray) -> Vector:
-    return np.frombuffer(rows, np.float64).reshape(len(rows) // 24, 3)

@@ -16,7 +16,7 @@ import numpy as np
 from stream_ranker.expohedron.arrays import Indices, Vector
 
 from .debts import DEBT, DESERVED, MARKET
-from .ledger import packed
+from .items import numbered
 from .state.segments import GROUPS, PROVIDERS, decode_segment
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Market:
     def slots_of(self, names: list[str]) -> bytes:
         """As 64-bit integers. A new name gets a slot."""
         try:
-            return packed(self.slots, names)
+            return numbered(self.slots, names)
         except KeyError:
             for name in names:
                 if name not in self.slots:
@@ -60,7 +60,7 @@ class Market:
             size = len(self.names) + len(self.names) // 4
             self.steering = grown(self.steering, size)
             self._heard = {part: grown(heard, size) for part, heard in self._heard.items()}
-        return packed(self.slots, names)
+        return numbered(self.slots, names)
 
     def hear(self, part: int, owner: str, segment: bytes, is_first: bool) -> None:
         """A first segment begins the part's ledger anew. Raises ValueError."""

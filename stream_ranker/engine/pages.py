@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from stream_ranker import expohedron
 from stream_ranker.expohedron.arrays import Indices, Vector
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 from stream_ranker.expohedron.sorting import sort_together
 
 from .ledger import enter_word, is_settled
@@ -118,7 +118,7 @@ def _contenders(wish: Vector, exposure: Vector) -> Indices:
     return items[:count]
 
 
-@kernel
+@leaf
 def _search(
     wish: Vector,
     gain: Vector,
@@ -140,7 +140,7 @@ def _search(
     return _sort(wish, gain, high, exposure, owners, ranking, scratch)
 
 
-@kernel
+@leaf
 def _sort(
     wish: Vector,
     gain: Vector,

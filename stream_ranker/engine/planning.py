@@ -13,7 +13,7 @@ import numpy as np
 from stream_ranker.expohedron import path
 from stream_ranker.expohedron.arrays import Flags, Indices, Vector
 from stream_ranker.expohedron.floor import dot, gains, hold_floor
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 from stream_ranker.expohedron.sorting import descending
 from stream_ranker.expohedron.target import share_by_merit
 
@@ -93,7 +93,7 @@ def _rank_items(scores: Vector, transform: int, exposure: Vector, plan: Vector) 
     return unmasked if unmasked > 0 else n  # if all are masked, they tie
 
 
-@kernel
+@leaf
 def _cap_masked(plan: Vector, unmasked: int, providers: Indices, nobody: int, cap: float) -> None:
     """Where masked items have to fill the page, bring forward those that the cap allows."""
     n, filled = plan.shape[1], unmasked

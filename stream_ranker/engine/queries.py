@@ -30,7 +30,7 @@ UpdateResult = Literal["applied", "unchanged", "stale", "deleted"]
 DEFAULT_CACHE_BYTES = 256 << 20
 _FORGOTTEN = "forgotten"
 _FEW_ROWS = 100  # a ledger this small is quicker to read again than to keep
-_ROW_BYTES = 200  # in memory: an id, its sums and its place in the index
+_STORED_ITEM_BYTES, _LABEL_BYTES = 170, 70  # in memory, beside the text: its id, score and plan
 # A ledger with this many absent items is stored in pieces: itself, and then each transaction's
 # change, until those come to so many times the first. More would save writes and cost memory.
 _LONG_LEDGER, _MOST_CHANGES = 200, 3
@@ -63,14 +63,16 @@ class Query:
         "progress",
         "relevance",
         "request",
+        "room",
         "slots",
         "version",
         "widest",
         "word",
     )
 
-    def __init__(self, relevance: StoredRelevance | None, progress: Progress) -> None:
+    def __init__(self, relevance: StoredRelevance | None, progress: Progress, room: int) -> None:
         self.relevance = relevance
+        self.room = room  # the bytes that its record has for `others`
         self.version = relevance.version if relevance else None
         self.progress = progress
         self.ledger = Ledger(progress, relevance.ids if relevance else [])
@@ -86,10 +88,14 @@ class Query:
     def size(self) -> int:
         """About the bytes that it holds."""
         stored = self.relevance.ids if self.relevance else []
-        rows = len(stored) + len(self.progress.others)
-        text = sum(map(len, stored[:4] + self.progress.others[:4])) // min(rows or 1, 4)
-        labels = 70 * len(stored) if self.relevance and self.relevance.providers else 0
-        return 1_500 + rows * (_ROW_BYTES + text) + labels + (self.word.size if self.word else 0)
+        each = _STORED_ITEM_BYTES + sum(map(len, stored[:4])) // 2
+        each += _LABEL_BYTES if self.relevance and self.relevance.providers else 0
+        return 1_500 + self.ledger.size + each * len(stored) + (self.word.size if self.word else 0)
+
+    @property
+    def outgrows_record(self) -> bool:
+        progress = self.progress
+        return len(progress.others) + sizes.OTHER_BYTES * progress.other_count > self.room
 
     def flush(self) -> None:
         """Bring the ledger up to date with all that its word has served."""
@@ -138,22 +144,19 @@ class Queries:
     """The store is the truth, but for the `unsaved` queries, whose ledgers are ahead of it.
 
     Those are `live`, and so are the queries that the cache keeps. During a batch, a live query is
-    also listed as `grown` if the cache must weigh it again, and among the `newcomers` if it has
-    had its first request. `tidy` empties both lists.
+    also listed as `grown` if the cache must weigh it again, which `tidy` sees to.
     """
 
     def __init__(self, store: Store, limits: Limits, cache: PlanCache) -> None:
         self.live: dict[str, Query] = {}
         self.unsaved: dict[str, Query] = {}
-        self.grown: list[str] = []  # for `tidy`
-        self.newcomers: list[str] = []  # likewise
+        self.grown: list[str] = []
         self.activity = Activity()
         self.now = 0.0
         self.touch_seconds = float("inf")
         self.may_write_pieces = True
         self.usual_bytes = 2_000.0  # that saving a query writes, lately
         self._store, self._limits, self._cache = store, limits, cache
-        self._sure_rows = sizes.rows_that_fit(limits)
 
     def relevance(self, query_id: str) -> StoredRelevance | None:
         query = self.live.get(query_id)
@@ -165,23 +168,15 @@ class Queries:
         if query:
             return query
         count = len(relevance.ids) if relevance else 0
-        return Query(relevance, read_progress(self._store, query_id) or Progress.blank(count))
+        progress = read_progress(self._store, query_id) or Progress.blank(count)
+        return Query(relevance, progress, sizes.ledger_room(query_id, count, self._limits))
 
     def use(self, query_id: str, query: Query) -> None:
         self.unsaved.pop(query_id, None)  # so that they are saved in the order last asked
         self.live[query_id] = self.unsaved[query_id] = query
 
     def tidy(self) -> None:
-        """Have the cache hold what has `grown`. It may save any query, so none may be behind.
-
-        Most `newcomers` are never asked again. Saving them at once frees their ids while those are
-        still in the processor's cache, which makes all decoding much faster.
-        """
-        newcomers, self.newcomers = self.newcomers, []
-        for query_id in newcomers:
-            query = self.live.get(query_id)
-            if query and query.progress.sequence == 1:
-                self.drop(query_id)
+        """Have the cache hold what has `grown`. It may save any query, so none may be behind."""
         grown, self.grown = self.grown, []
         for query_id in grown:
             if query_id in self.live:
@@ -196,7 +191,7 @@ class Queries:
     ) -> None:
         """Store new relevance, or raise `InvalidMessage` and change nothing."""
         store, stored = self._store, records.encode(revised, self.now)
-        sizes.check_storable(query_id, stored, len(revised.ids), [], self._limits)
+        sizes.check_storable(query_id, stored, len(revised.ids), self._limits)
         query = self.live.get(query_id)
         if query and current == msgspec.structs.replace(revised, version=query.version):
             query.relevance, query.version = revised, revised.version
@@ -206,7 +201,8 @@ class Queries:
         elif query or query_id in store.progress_table(query_id).records:
             query = self.open(query_id, current)
             query.revise(revised)
-            self.bound(query_id, query, spared=0)
+            query.room = sizes.ledger_room(query_id, len(revised.ids), self._limits)
+            self.bound(query, spared=0)
             store.ledgers.write(query_id, None)
             self.live[query_id] = query
             self._save(query_id, query)
@@ -233,37 +229,30 @@ class Queries:
 
     def fits(self, query_id: str, relevance: StoredRelevance) -> bool:
         try:
-            sizes.check_storable(query_id, records.encode(relevance, 0.0), 0, [], self._limits)
+            sizes.check_storable(query_id, records.encode(relevance, 0.0), 0, self._limits)
         except InvalidMessage:
             return False
         return True
 
-    def check_room(self, query_id: str, relevance: StoredRelevance | None, ids: list[str]) -> None:
-        """Refuse candidates whose rows could not be stored."""
-        stored = len(relevance.ids) if relevance else 0
-        if stored + len(ids) > self._sure_rows:
-            sizes.check_storable(query_id, b"", stored, ids, self._limits)
-
-    def is_over(self, query_id: str, query: Query, spared: int) -> bool:
+    def is_over(self, query: Query, spared: int) -> bool:
         """Whether `bound` has work to do."""
-        others, limits = query.progress.others, self._limits
-        stored = len(query.relevance.ids) if query.relevance else 0
-        if len(others) > max(limits.max_absent_items, stored, spared) + spared:
-            return True
-        return stored + len(others) > self._sure_rows and not sizes.ledger_fits(
-            query_id, stored, others, limits
-        )
+        others = query.progress.other_count
+        if others > self._limits.max_absent_items:
+            return others > self._most_others(query, spared) + spared or query.outgrows_record
+        return query.outgrows_record
 
-    def bound(self, query_id: str, query: Query, spared: int) -> None:
+    def bound(self, query: Query, spared: int) -> None:
         """Keep the ledger within the limits. `spared` rows are those of the latest request."""
-        progress, limits = query.progress, self._limits
+        progress, most, latest = query.progress, self._most_others(query, spared), int(spared > 0)
+        if progress.other_count > most + spared:
+            self.activity.written_off += query.ledger.trim(most, latest)
+        while most and query.outgrows_record:
+            most = min(most, progress.other_count) // 2
+            self.activity.written_off += query.ledger.trim(most, latest)
+
+    def _most_others(self, query: Query, spared: int) -> int:
         stored = len(query.relevance.ids) if query.relevance else 0
-        most, latest = max(limits.max_absent_items, stored, spared), int(spared > 0)
-        if len(progress.others) > most + spared:
-            self.activity.written_off += query.ledger.trim(most, latest)
-        while most and not sizes.ledger_fits(query_id, stored, progress.others, limits):
-            most = min(most, len(progress.others)) // 2
-            self.activity.written_off += query.ledger.trim(most, latest)
+        return max(self._limits.max_absent_items, stored, spared)
 
     def touch(self, query_id: str) -> None:
         """Note that stored relevance is in use, where nothing else about it is written."""
@@ -304,9 +293,9 @@ class Queries:
             progress = query.progress
             asked_again = progress.sequence > query.ledger.saved + 1
             self._save(query_id, query)
-            if query.word and not progress.others:
+            if query.word and not progress.other_count:
                 self._cache.touch(query)
-            elif query.relevance or asked_again or len(progress.others) > _FEW_ROWS:
+            elif query.relevance or asked_again or progress.other_count > _FEW_ROWS:
                 self._cache.keep(query, self.drop, query_id)
             else:
                 del self.live[query_id]
@@ -333,7 +322,7 @@ class Queries:
         query.flush()
         progress, activity = query.progress, self.activity
         table = self._store.progress if query.relevance else self._store.ledgers
-        if self.may_write_pieces and len(progress.others) > _LONG_LEDGER:
+        if self.may_write_pieces and progress.other_count > _LONG_LEDGER:
             record, written = self._write_piece(query_id, query, table.records.get(query_id))
         else:
             record = records.encode(progress, self.now)

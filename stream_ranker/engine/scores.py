@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 
 from stream_ranker.expohedron.arrays import Vector
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import leaf
 from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
 from stream_ranker.messages.notices import Concern, Notice
 from stream_ranker.messages.policy import ScoreTransform
@@ -93,7 +93,7 @@ def _check_agreement(ids: list[str], relevance: Vector, merit: Vector) -> None:
         )
 
 
-@kernel
+@leaf
 def to_relevance(scores: Vector, code: int, relevance: Vector) -> float:
     """Fill `relevance`, and return the divisor that brought it to 1, or 0 for a negative score.
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_ranker.expohedron.arrays import Indices, Vector
 from stream_ranker.expohedron.floor import dot
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 
-from . import debts, ledger, pages, planning, policies
+from . import debts, ids, ledger, pages, planning, policies
 from .debts import Accounts
 from .market import FLOORS
 from .planning import DUE, EXPOSURE, GAIN, ITEM, POINT, RELEVANCE, Owners
@@ -33,8 +33,6 @@ REASONS = ("", "cap", "minimum_share", "provider", "fairness")
 _UNMOVED, _BY_CAP, _BY_GROUP, _BY_PROVIDER, _BY_FAIRNESS = range(5)
 
 _TOTALS = records.TOTALS_BYTES // 8
-_FNV_START, _FNV_PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
-_MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Context(NamedTuple):
@@ -54,7 +52,7 @@ class Context(NamedTuple):
 def serve_all(
     table: bytearray,
     data: bytearray,
-    ids: bytearray,
+    text: bytearray,
     context: Context,
     answers: Indices,
     notes: Vector,
@@ -62,12 +60,12 @@ def serve_all(
 ) -> float:
     """Serve the requests in turn. Returns the exposure that was booked toward minimum shares.
 
-    `answers` gets each answer's items, by rank. `notes` has a row for each of those, and
-    `relevance` an entry for each item of each request, unless both are empty.
+    `text` has their packed ids. `answers` gets each answer's items, by rank. `notes` has a row
+    for each of those, and `relevance` an entry for each item of each request, unless both are empty.
     """
     requests = np.frombuffer(table, np.int64).reshape(-1, FIELDS)
     floats, ints = np.frombuffer(data, np.float64), np.frombuffer(data, np.int64)
-    text, largest = np.frombuffer(ids, np.uint8), 0
+    largest = 0
     for request in requests:
         largest = max(largest, request[COUNT])
     room, ranks = np.empty(planning.ROWS * largest), np.empty(largest, np.int64)
@@ -123,7 +121,7 @@ def _serve(
     request: Indices,
     floats: Vector,
     ints: Indices,
-    text: np.ndarray,
+    text: bytearray,
     context: Context,
     plan: Vector,
     unmasked: int,
@@ -154,10 +152,10 @@ def _serve(
     wish = np.empty(unmasked)
     for item in range(unmasked):
         wish[item] = plan[POINT, item] + rows[own[item], OWED]
-    cells = np.empty(unmasked if request[REMEMBERS] else 0, np.int64)
+    cells = np.empty((2, n if request[REMEMBERS] else 0), np.int64)
     level, shortfall = int(min(floor, 1.0) * FLOORS + 0.5), 0.0
     if request[REMEMBERS]:
-        _recall(context.items, text[request[IDS] :], plan, rows, own, cells, wish)
+        _recall(context.items, text, request[IDS], plan, rows, own, cells[0], cells[1], wish)
         shortfall = context.shortfalls[level]
     if is_chosen:
         floors = (
@@ -179,7 +177,7 @@ def _serve(
     if request[REMEMBERS]:
         context.shortfalls[level] = max(shortfall + short, -pages.MOST_CREDIT)
         for item in range(unmasked):
-            context.items[cells[item], 1] += rows[own[item], OWED]
+            context.items[cells[1, item], 1] += rows[own[item], OWED]
     if len(slots):
         debts.book_providers(context.providers, slots, plan, ranking, context.scale)
     if len(context.minimums) == 0:
@@ -195,7 +193,7 @@ def _serve(
     )
 
 
-@kernel
+@leaf
 def _is_tilted(request: Indices) -> bool:
     """Whether its point depends on the ledgers."""
     return bool(request[SLOTS] != ABSENT or request[GROUPS] != ABSENT or request[OWNERS] != ABSENT)
@@ -245,39 +243,36 @@ def _tilt(
     planning.hold(plan, unmasked, wanted, floor)
 
 
-@kernel
+@leaf
 def _recall(
     memory: Vector,
-    text: np.ndarray,
+    text: bytearray,
+    start: int,
     plan: Vector,
     rows: Vector,
     own: Indices,
+    hashes: Indices,
     cells: Indices,
     wish: Vector,
 ) -> None:
     """Add to each wish a part of what other queries owe the item, and leave just that in its cell.
 
-    `text` has the request's ids, each ended by a zero byte. An item that finds another in its
-    cell takes it over: forgetting costs a little fairness, and nothing else.
+    `text` has the request's ids from `start` on. An item that finds another in its cell takes it
+    over: forgetting costs a little fairness, and nothing else.
     """
-    hashes, at = np.empty(plan.shape[1], np.uint64), 0
+    at = ids.first(text, start)
     for item in range(len(hashes)):
-        mixed = _FNV_START
-        while text[at]:
-            mixed = (mixed ^ np.uint64(text[at])) * _FNV_PRIME
-            at += 1
-        hashes[item] = (mixed ^ mixed >> np.uint64(29)) * _MIX >> np.uint64(12)
-        at += 1
+        hashes[item], _, at = ids.read(text, at)
     most = pages.MOST_REMEMBERED * plan[EXPOSURE, 0]
-    for item in range(len(cells)):
-        key = np.int64(hashes[int(plan[ITEM, item])])
+    for item in range(len(wish)):
+        key = hashes[int(plan[ITEM, item])]
         cells[item] = cell = key >> 20 & (len(memory) - 1)
         elsewhere = memory[cell, 1] - rows[own[item], OWED] if memory[cell, 0] == key else 0.0
         memory[cell, 0], memory[cell, 1] = key, min(max(elsewhere, -most), most)
         wish[item] += pages.OTHER_QUERIES * memory[cell, 1]
 
 
-@kernel
+@leaf
 def _note_debts(
     context: Context,
     slots: Indices,

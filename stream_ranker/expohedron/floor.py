@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from stream_ranker.expohedron.arrays import Floats, Indices, as_exposure, as_scores, as_vector
 from stream_ranker.expohedron.geometry import pool
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 from stream_ranker.expohedron.sorting import descending, sort_together
 
 _CLOSE = 1e-11  # in nDCG
@@ -83,7 +83,7 @@ def hold_floor(vector: Floats, gain: Floats, exposure: Floats, floor: float) -> 
     return point
 
 
-@kernel
+@leaf
 def dot(first: Floats, second: Floats) -> float:
     """Numba's own needs SciPy."""
     total = 0.0
@@ -92,7 +92,7 @@ def dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@kernel
+@leaf
 def _spread(gain: Floats, order: Indices, starts: Indices, blocks: int) -> float:
     """The slope of utility: the sum of squares of gain around the means of the blocks."""
     spread = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_ranker.expohedron.arrays import Floats, Indices, as_exposure, as_vector
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 from stream_ranker.expohedron.sorting import descending
 
 # How far outside the expohedron, in exposures of the first rank, an argument may lie by rounding.
@@ -53,7 +53,7 @@ def _project(vector: Floats, exposure: Floats) -> Floats:
     return point
 
 
-@kernel
+@leaf
 def pool(
     vector: Floats, order: Indices, exposure: Floats, point: Floats, starts: Indices, sums: Floats
 ) -> int:

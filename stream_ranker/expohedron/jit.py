@@ -27,11 +27,11 @@ from numba.core.dispatcher import OmittedArg
 
 from . import interpreter
 
-__all__ = ["interpreting", "kernel", "stop_interpreting"]
+__all__ = ["interpreting", "kernel", "leaf", "quick", "stop_interpreting"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _LIBRARIES = ("math", "numpy")
 _INTERPRETED_SECONDS = 5.0  # a job that outlasts this is not small after all
 
@@ -50,9 +50,27 @@ def kernel(function: Function) -> Function:
     Division by zero gives infinity or NaN, as in NumPy. A change to the kernel, or to any kernel
     or constant that it reaches in whatever module, compiles it again.
     """
+    return _compiled(function, nogil=True)
+
+
+def quick(function: Function) -> Function:
+    """A `kernel` that keeps the GIL: getting it back from a busy thread would outlast the call."""
+    return _compiled(function)
+
+
+def leaf(function: Function) -> Function:
+    """A `quick` kernel that makes no array, returns none, and calls only other leaves.
+
+    So it needs no reference counts, which are atomic and can take a third of the time.
+    """
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
     if _config.DISABLE_JIT:
         return function
-    dispatcher = _numba.njit(**_OPTIONS)(function)
+    dispatcher = _numba.njit(**_OPTIONS, **options)(function)
+    function.__dict__["options"] = _OPTIONS | options  # for the digest
     dispatcher._cache = _KernelCache(function)
     # Numba asks this for something to call, but only while it has no machine code that fits.
     dispatcher._compile_for_args = _Fallback(function, dispatcher._compile_for_args)
@@ -163,7 +181,7 @@ def _cache_folders(source: Path) -> list[Path]:
 @functools.cache
 def _digest(function: Callable[..., Any]) -> str:
     """Of the function's code and of every global that it names, since Numba compiles those in."""
-    parts = [repr(_OPTIONS), repr(function.__defaults__)]
+    parts = [repr(function.__dict__["options"]), repr(function.__defaults__)]
     for code in _nested(function.__code__):
         constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
         parts += [code.co_code.hex(), repr(code.co_names), repr(constants)]

@@ -9,25 +9,44 @@ from typing import Any
 import numpy as np
 
 from stream_ranker.expohedron.arrays import Floats, Indices
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 
 # Unsigned, to spare Numba's test for a negative index at every access.
 _ONE: Any = np.uint64(1)
 _RUN: Any = np.uint64(32)
+_FEW = 100  # items, up to which counting is quicker than merging
 
 
 @kernel
 def descending(values: Floats) -> Indices:
     """The indices of `values` from largest to smallest; ties keep their order."""
     n = len(values)
-    keys, items = np.empty(n), np.empty(n, np.int64)
+    items = np.empty(n, np.int64)
+    if n <= _FEW:
+        _place_by_counting(values, items)
+        return items
+    keys = np.empty(n)
     for item in range(n):
         keys[item], items[item] = values[item], item
     sort_together(keys, items, np.empty(n), np.empty(n, np.int64))
     return items
 
 
-@kernel
+@leaf
+def _place_by_counting(values: Floats, items: Indices) -> None:
+    """Comparing all pairs takes vector instructions, and no branch that can be mispredicted."""
+    n: Any = np.uint64(len(values))
+    items[:] = -1
+    for item in range(n):
+        value, rank = values[item], 0
+        for other in range(n):
+            rank += int(values[other] > value)
+        while items[rank] >= 0:  # a tie
+            rank += 1
+        items[rank] = item
+
+
+@leaf
 def sort_together(keys: Floats, items: Indices, spare_keys: Floats, spare_items: Indices) -> None:
     """Sort `keys` in place, largest first, and move `items` with them.
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_ranker.expohedron.arrays import Floats, Indices, as_exposure, as_scores
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import leaf
 from stream_ranker.expohedron.sorting import descending
 
 
@@ -29,7 +29,7 @@ def _by_merit(merit: Floats, exposure: Floats) -> Floats:
     return target
 
 
-@kernel
+@leaf
 def share_by_merit(
     merit: Floats, order: Indices, exposure: Floats, equal: bool, target: Floats
 ) -> None:

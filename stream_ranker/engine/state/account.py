@@ -65,11 +65,11 @@ def read_account(store: Store, query_id: str) -> Account | None:
             return None
         progress = Progress.blank(len(ids))
     progress.check_stored_count(len(ids))
-    scores = (stored.score_vector().tolist() if stored else []) + [None] * len(progress.others)
+    scores = (stored.score_vector().tolist() if stored else []) + [None] * progress.other_count
     rows = [
         ItemAccount(item_id, score, target, planned, max(planned - owed, 0.0))
         for item_id, score, (target, planned, owed) in zip(
-            ids + progress.others, scores, progress.table().tolist(), strict=True
+            ids + progress.other_ids(), scores, progress.table().tolist(), strict=True
         )
     ]
     items = sorted(rows[: len(ids)], key=lambda item: -(item.relevance or 0.0))

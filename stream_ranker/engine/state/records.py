@@ -11,9 +11,10 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
+from stream_ranker.engine import ids as packing
 from stream_ranker.engine.items import Columns
 from stream_ranker.expohedron.arrays import Flags, Vector
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import quick
 from stream_ranker.messages.errors import InvalidMessage, Reason
 from stream_ranker.messages.policy import Policy, ScoreTransform
 
@@ -32,6 +33,7 @@ TOTALS_BYTES = 9 * FLOAT.itemsize
 
 _HEADER = struct.Struct("<Bd")  # the format, and when the record was written
 _HEAD = struct.Struct("<BdII")  # the same, then the count of pieces and their bytes
+_NO_IDS = msgspec.Raw(packing.pack([]))
 _FAR = 1e100  # beyond any true sum of exposures, and safe to square
 
 
@@ -87,7 +89,7 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
     sequence: int
     totals: bytearray
     rows: bytearray
-    others: list[str]
+    others: msgspec.Raw  # their ids, left packed
     last_seen: bytearray  # for each of `others`, the sequence of its latest request
     goal_checksum: int | None = None
     mix_checksum: int | None = None
@@ -96,21 +98,29 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
 
     @classmethod
     def blank(cls, stored: int) -> "Progress":
-        return cls(0, bytearray(TOTALS_BYTES), bytearray(ROW_BYTES * stored), [], bytearray())
+        return cls(0, bytearray(TOTALS_BYTES), bytearray(ROW_BYTES * stored), _NO_IDS, bytearray())
+
+    @property
+    def other_count(self) -> int:
+        return len(self.last_seen) // 8
+
+    def other_ids(self) -> list[str]:
+        return packing.unpack(self.others)
 
     def table(self) -> Vector:
         """A view of the rows. They cannot grow while it lives."""
         return np.frombuffer(self.rows, FLOAT).reshape(-1, 3)
 
     def check_stored_count(self, stored: int) -> None:
-        if len(self.rows) != ROW_BYTES * (stored + len(self.others)):
+        if len(self.rows) != ROW_BYTES * (stored + self.other_count):
             raise corrupt("its ledger does not match its items")
 
     def _check_stored(self) -> None:
+        self.others = self.others.copy()  # or it would keep its whole record alive
         if (
             len(self.totals) != TOTALS_BYTES
             or len(self.rows) % ROW_BYTES
-            or len(self.last_seen) != FLOAT.itemsize * len(self.others)
+            or len(self.last_seen) != FLOAT.itemsize * len(self.other_ids())
         ):
             raise ValueError("its ledger is cut short")
         if not (0 <= self.sequence < 2**62 and 0 <= self.position < 2**49):
@@ -136,7 +146,7 @@ class Change(msgspec.Struct, array_like=True):
 
     def applied_to(self, before: Progress) -> Progress:
         """Raises ValueError if it does not follow on `before`."""
-        table, others = before.table(), before.others
+        table, others = before.table(), before.other_ids()
         stored, last_seen = len(table) - len(others), np.frombuffer(before.last_seen, FLOAT)
         rows = table[stored:]
         if self.kept is not None:
@@ -153,7 +163,7 @@ class Change(msgspec.Struct, array_like=True):
             self.sequence,
             self.totals,
             bytearray(self.rows[: ROW_BYTES * stored] + rows.tobytes()),
-            others,
+            msgspec.Raw(packing.pack(others)),
             bytearray(last_seen.tobytes()),
             self.goal_checksum,
             self.mix_checksum,
@@ -180,7 +190,7 @@ class _Progress1(msgspec.Struct, array_like=True):
         totals = np.zeros(TOTALS_BYTES // FLOAT.itemsize, FLOAT)
         totals[NDCG], totals[EXPOSURE] = self.ndcg_sum, self.page_exposure * float(self.sequence)
         rows = np.frombuffer(self.ledger, FLOAT).reshape(3, -1).T.tobytes()
-        return Progress(self.sequence, bytearray(totals), bytearray(rows), [], bytearray())
+        return Progress(self.sequence, bytearray(totals), bytearray(rows), _NO_IDS, bytearray())
 
 
 R = TypeVar("R", StoredRelevance, Progress)
@@ -267,7 +277,7 @@ def corrupt(detail: str) -> InvalidMessage:
     return InvalidMessage(Reason.CORRUPT_STATE, cause)
 
 
-@kernel
+@quick
 def _in_range(totals: bytearray, rows: bytearray, last_seen: bytearray) -> bool:
     sound = True
     for value in np.frombuffer(totals, np.float64):
