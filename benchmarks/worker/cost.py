@@ -25,8 +25,9 @@ def by_engine(values: list[bytes]) -> None:
     engine, encode = Engine(Policy(depth=DEPTH), limits=LIMITS), msgspec.json.Encoder().encode
     read = Reader(LIMITS).impression
     for start in range(0, len(values), BATCH):
-        impressions = [read(value)[0] for value in values[start : start + BATCH]]
-        for ranking in engine.rank_all(impressions, [ROOM] * len(impressions)).rankings:
+        for value in values[start : start + BATCH]:
+            engine.admit(read(value)[0], ROOM)
+        for ranking in engine.answers().rankings:
             encode(ranking)
         if (start + BATCH) % TRANSACTION == 0:
             engine.seal()

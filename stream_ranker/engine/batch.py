@@ -1,34 +1,33 @@
 """Gathering checked requests and their ledgers for one compiled call, and reading its result."""
 
-import math
 import struct
 from dataclasses import dataclass, field
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_ranker.expohedron.arrays import Vector
-from stream_ranker.messages.details import PIN, Details
+from stream_ranker.messages.details import Details
 from stream_ranker.messages.errors import InvalidMessage
 from stream_ranker.messages.notices import Notice
 from stream_ranker.messages.types import Ranking
 
-from . import serving
+from . import ids, serving
+from .details import describe
 from .fairness import Fairness
 from .goal import owners_of
-from .items import integers, vector
+from .items import integers
 from .queries import Query
 from .request import Request
 from .serving import ABSENT
 from .state.records import ROW_BYTES
 
-_REQUEST = struct.Struct(f"{serving.FIELDS}q")
+# The three parts of a request's row, as `serving` names their fields.
+_HEAD, _ITEMS, _LABELS = struct.Struct("5q"), struct.Struct("5q"), struct.Struct("6q")
+_HOLDOUT = _HEAD.pack(0, ABSENT, ABSENT, ABSENT, False)
+_NO_LABELS = _LABELS.pack(ABSENT, ABSENT, ABSENT, 0, ABSENT, ABSENT)
 _LEDGER = struct.Struct("3q")  # where it begins, its rows, and how many of those are `others`
 _NO_NOTES, _NO_RELEVANCE = np.zeros((0, serving.NOTES)), np.zeros(0)
-_NOTED_DIGITS = 5
-_MOST_ITEMS = 4_000  # in one call: a larger batch outgrows the processor's cache, and is slower
+_MOST_ITEMS = 4_000  # in one call, so that its buffers stay small however long a run is
 
 
 @dataclass(slots=True)
@@ -41,85 +40,97 @@ class Answers:
 
 
 class Batch:
-    """The requests that wait for their pages. Until `serve`, their `queries` are behind.
+    """The answers so far, and the requests that wait for their pages.
 
-    Pages are chosen one after the other, so they do not depend on where a batch ends.
+    Until `serve`, their `queries` are behind. Pages are chosen one after the other, so they do not
+    depend on where a batch ends.
+
+    A request is copied into flat buffers, and kept only if its page needs more than the kernel.
+    Its hundreds of objects are then freed at once, and the next message reuses their memory while
+    that is in the processor's cache. Keeping them costs a third more time.
     """
 
-    def __init__(self, fairness: Fairness, with_details: bool, paused: bool) -> None:
-        self._fairness, self._with_details, self._paused = fairness, with_details, paused
+    def __init__(self, fairness: Fairness, with_details: bool) -> None:
+        self._fairness, self._with_details = fairness, with_details
+        self.paused = False  # for the details
+        self.answers = Answers()
         self.queries: dict[Query, int] = {}
         self.clear()
 
-    @property
-    def is_full(self) -> bool:
-        return self._items >= _MOST_ITEMS
-
     def clear(self) -> None:
         self.queries.clear()
-        self._waiting: list[tuple[Request, Ranking, int]] = []
-        self._table, self._data, self._ids = bytearray(), bytearray(), bytearray()
+        self._rankings: list[Ranking] = []
+        self._kept: list[tuple[Request, Ranking, int]] = []
+        self._table, self._data, self._text = bytearray(), bytearray(), bytearray()
         self._places: dict[bytes, int] = {}
-        self._stored: dict[Query, tuple[int, ...]] = {}
-        self._items = self._answered = 0
+        self._stored: dict[Query, bytes] = {}
+        self._items, self._page_bytes = 0, ids.HEAD_BYTES
 
     def add(
         self,
         request: Request,
         ranking: Ranking,
-        position: int,
         query: Query | None,
         page: NDArray[np.int32] | None = None,
     ) -> None:
-        """`serve` fills in the ranking's page. Without a query nothing is booked.
+        """`serve` fills in the page of this, the next answer. Without a query nothing is booked.
 
         A `page` that a word has given is only booked.
         """
+        items, count = request.items, len(request.items.ids)
         if query is None:
-            head, items = (0, ABSENT, ABSENT, ABSENT, 0), self._put_items(request, None, False)
+            row = _HOLDOUT + self._put_items(request, None, False)
         else:
-            progress, rows, given = query.progress, None, ABSENT
-            if query not in self.queries:
-                self.queries[query] = self._put(bytes(_LEDGER.size))
+            progress, rows, given = query.progress, ABSENT, ABSENT
             if request is query.request:
-                items = self._stored.get(query) or self._put_items(request, query, True)
-                self._stored[query] = items
+                row = self._stored.get(query) or self._put_items(request, query, True)
+                self._stored[query] = row
             else:
-                items = self._put_items(request, None, True)
-                rows, progress.has_requests = query.ledger.rows_of(request.items.packed_ids, items[0]), True
-            # Relevance that lasts, and is asked for in no other way, depends on no memory.
-            remembers = page is None and (progress.has_requests or not query.lasts)
+                if found := query.ledger.rows_of(items.packed_ids, count):
+                    rows = self._put(found)
+                row, progress.has_requests = self._put_items(request, None, True), True
             if page is not None:
                 given = self._put(page.astype(np.int64).tobytes())
-            own = self._put(rows) if rows else ABSENT
-            head = (progress.sequence, self.queries[query], own, given, remembers)
+            # Relevance that lasts, and is asked for in no other way, depends on no memory.
+            remembers = page is None and (progress.has_requests or not query.lasts)
+            ledger = self.queries.setdefault(query, 3 * len(self.queries))
+            row = _HEAD.pack(progress.sequence, ledger, rows, given, remembers) + row
             progress.sequence += 1
-        self._table += _REQUEST.pack(*head, *items)
-        self._waiting.append((request, ranking, position))
-        self._items += items[0]
-        self._answered += request.places.count
+        self._table += row
+        self._rankings.append(ranking)
+        if request.pins or request.places.ranks or self._with_details:
+            self._kept.append((request, ranking, len(self.answers.rankings)))
+        if request.notices:
+            self.answers.notices[len(self.answers.rankings)] = list(request.notices)
+        self._page_bytes += len(items.packed_ids) + ids.HEAD_BYTES
+        self._items += count
+        if self._items >= _MOST_ITEMS:
+            self.serve()
 
-    def serve(self, answers: Answers) -> None:
+    def serve(self) -> None:
         """Choose and book every page, and bring the queries' ledgers up to date."""
-        if not self._waiting:
+        if not self._rankings:
             return
-        data, starts = self._data, []
-        for query, ledger in self.queries.items():
+        data, ledgers, starts = self._data, bytearray(), []
+        for query in self.queries:
             progress = query.progress
             starts.append(len(data))
-            sizes = len(progress.rows) // ROW_BYTES, progress.other_count
-            _LEDGER.pack_into(data, 8 * ledger, len(data) // 8, *sizes)
+            rows = len(progress.rows) // ROW_BYTES
+            ledgers += _LEDGER.pack(len(data) // 8, rows, progress.other_count)
             data += progress.totals
             data += progress.rows
             data += progress.last_seen
 
-        chosen, notes, relevance = np.empty(self._answered, np.int64), _NO_NOTES, _NO_RELEVANCE
+        notes, relevance = _NO_NOTES, _NO_RELEVANCE
         if self._with_details:
-            notes, relevance = np.zeros((self._answered, serving.NOTES)), np.empty(self._items)
+            ranks = sum(request.places.count for request, _, _ in self._kept)
+            notes, relevance = np.zeros((ranks, serving.NOTES)), np.empty(self._items)
+        pages = np.empty(self._page_bytes, np.uint8)
         context = self._fairness.context(self._items)
-        self._fairness.exposure += serving.serve_all(
-            self._table, data, self._ids, context, chosen, notes, relevance
+        size, exposure = serving.serve_all(
+            self._table, ledgers, data, self._text, context, pages, notes, relevance
         )
+        self._fairness.exposure += exposure
 
         for query, start in zip(self.queries, starts, strict=True):
             progress = query.progress
@@ -127,16 +138,13 @@ class Batch:
             seen = rows + len(progress.rows)
             progress.totals, progress.rows = data[start:rows], data[rows:seen]
             progress.last_seen = data[seen : seen + len(progress.last_seen)]
-        items, start = chosen.tolist(), 0
-        for request, ranking, _ in self._waiting:
-            end, ids = start + request.places.count, request.items.ids
-            if end - start > 1:
-                ranking.ranking = request.page(itemgetter(*items[start:end])(ids))
-            else:
-                ranking.ranking = request.page(tuple(ids[item] for item in items[start:end]))
-            start = end
+        for ranking, page in zip(self._rankings, ids.unpack_pages(pages.data[:size]), strict=True):
+            ranking.ranking = page
+        for request, ranking, _ in self._kept:
+            ranking.ranking = request.page(ranking.ranking)
         if self._with_details:
-            self._describe(answers, items, notes, relevance.tolist())
+            described = describe(self._kept, notes, relevance, self._fairness, self.paused)
+            self.answers.details.update(described)
         self.clear()
 
     def _put(self, numbers: bytes | bytearray) -> int:
@@ -144,17 +152,22 @@ class Batch:
         self._data += numbers
         return start
 
-    def _put_items(self, request: Request, stored: Query | None, booked: bool) -> tuple[int, ...]:
-        """The fields of a request from COUNT on."""
-        items, fairness, put = request.items, self._fairness, self._put
-        places = self._places.get(request.places.packed)
+    def _put_items(self, request: Request, stored: Query | None, booked: bool) -> bytes:
+        """The last two parts of a request's row."""
+        items, layout = request.items, request.places.packed
+        places = self._places.get(layout)
         if places is None:
-            places = self._places[request.places.packed] = put(request.places.packed)
-        merits = ABSENT if items.merits is None else put(items.merits)
-        ids, planned = len(self._ids), stored.plan if stored else None
-        plan = put(planned.packed) if planned else ABSENT
-        self._ids += items.packed_ids
+            places = self._places[layout] = self._put(layout)
+        plan = self._put(stored.plan.packed) if stored and stored.plan else ABSENT
+        row = _ITEMS.pack(len(items.ids), places, self._put(items.scores), len(self._text), plan)
+        self._text += items.packed_ids
+        if items.providers or items.groups or items.merits or self._fairness.kind == "items":
+            return row + self._put_labels(request, stored, booked)
+        return row + _NO_LABELS
 
+    def _put_labels(self, request: Request, stored: Query | None, booked: bool) -> bytes:
+        items, fairness, put = request.items, self._fairness, self._put
+        merits = ABSENT if items.merits is None else put(items.merits)
         slots = owners = nobody = groups = ABSENT
         pins = 0
         if booked and fairness.counts(request):
@@ -166,45 +179,4 @@ class Batch:
             owners = slots
         if items.groups and fairness.has_minimums:
             groups = put(integers(len(items.ids)).pack(*fairness.memberships(items.groups)))
-        count, scores = len(items.ids), put(items.scores)
-        return count, places, scores, merits, plan, ids, slots, owners, pins, nobody, groups
-
-    def _describe(
-        self, answers: Answers, items: list[int], notes: Vector, relevance: list[float]
-    ) -> None:
-        debts = notes[:, serving.SHARE : serving.REASON].round(_NOTED_DIGITS)
-        scores = notes[:, serving.SCORE].tolist()
-        if not math.isfinite(sum(scores)):
-            scores = [score if math.isfinite(score) else None for score in scores]
-        reasons = np.array(serving.REASONS, object)[notes[:, serving.REASON].astype(np.int64)]
-        plain = notes[:, serving.SORTED_ITEM].astype(np.int64).tolist()
-        columns: list[list[Any]] = [items, plain, scores, reasons.tolist(), *debts.T.tolist()]
-        of_a_pin = (PIN, PIN, None, "pin", 0.0, 0.0, 0.0)
-
-        start = listed = 0
-        for request, ranking, position in self._waiting:
-            offered, places = request.items, request.places
-            page = [column[start : start + places.size] for column in columns]
-            if request.pins or places.ranks:
-                pins = [place for place, _ in request.pins or () if place <= len(places.by_place)]
-                page = [
-                    places.arrange(column, [(place, entry) for place in pins])
-                    for column, entry in zip(page, of_a_pin, strict=True)
-                ]
-            own = relevance[listed : listed + len(offered.ids)]
-            shown, by_score, scored, moved, *owing = page
-            details = Details(offered.ids, own, places.by_place, shown, by_score, scored, moved)
-            if ranking.sequence is not None:
-                details.shares, details.owed = owing[:2]
-                details.provider_owed = owing[2] if self._fairness.counts(request) else None
-            if offered.merits is not None:
-                details.merits = vector(offered.merits).tolist()
-            if 0.0 in own:
-                details.masked = np.flatnonzero(vector(offered.scores) == -np.inf).tolist() or None
-            details.providers = offered.providers
-            details.groups = list(map(list, offered.groups)) if offered.groups else None
-            details.provider_fairness, details.paused = self._fairness.kind, self._paused
-            details.max_per_provider = request.terms.cap or None
-            details.profile = request.terms.profile
-            answers.details[position] = details
-            start, listed = start + places.count, listed + len(offered.ids)
+        return _LABELS.pack(merits, slots, owners, pins, nobody, groups)

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from typing import get_args
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from stream_ranker.messages.errors import InvalidMessage, Reason, quoted
 from stream_ranker.messages.limits import DEFAULT_LIMITS, Limits
@@ -29,7 +27,7 @@ from .market import Steering
 from .queries import Activity, PlanCache, Queries, Query, UpdateResult
 from .request import Request, Requests, is_plain, update_in
 from .scores import are_usual, far_score_notice
-from .sizes import WORST_ESCAPE
+from .sizes import AMPLE, WORST_ESCAPE
 from .state.records import FORMAT, StoredRelevance, is_policy_only
 from .state.revision import revise
 from .state.store import Journal, StateRecord, Store
@@ -83,6 +81,7 @@ class Engine:
         self._policy, self._limits, self._timer = policy, limits, plan_timer
         self._details, self._strict = details, strict
         self._fairness = Fairness(provider_fairness, self.store, limits, steering or Steering())
+        self._batch = Batch(self._fairness, details)
         self._notices: dict[Concern, Notice] = {}
         self._follow(rules)
 
@@ -99,7 +98,7 @@ class Engine:
     @rules.setter
     def rules(self, rules: Rulebook) -> None:
         if rules != self._rules:
-            self.queries.save_all()
+            self._save()
             self._drop_queries()
             self._follow(rules)
 
@@ -139,7 +138,7 @@ class Engine:
                 self._refuse_if_strict([notice])
                 self._notices[notice.reason] = notice
         result = self._apply(query_id, update, current, revised)
-        self.queries.tidy()
+        self._tidy()
         return result
 
     def take_notices(self) -> list[Notice]:
@@ -149,60 +148,80 @@ class Engine:
 
     def rank(self, impression: Impression, room: int | None = None) -> Ranking:
         """Answer an impression. With `room`, refuse it if the answer could take more bytes."""
-        [answer] = self.rank_all([impression], None if room is None else [room]).rankings
-        if isinstance(answer, InvalidMessage):
-            raise answer
-        return answer
+        self.admit(impression, AMPLE if room is None else room)
+        return self._only_answer()
 
     def rank_all(
-        self, impressions: Sequence[Impression], rooms: Sequence[int] | None = None
+        self, impressions: Iterable[Impression], rooms: Sequence[int] | None = None
     ) -> Answers:
         """Answer impressions in order, as `rank` would one by one, but much faster."""
-        queries, answers = self.queries, Answers()
-        live, behind, rankings = queries.live, self._batch.queries, answers.rankings
-        self._fairness.between_batches(queries.activity)
         for position, impression in enumerate(impressions):
-            query_id, impression_id = impression.query_id, impression.impression_id
-            room = None if rooms is None else rooms[position]
-            query = live.get(query_id) if type(query_id) is str else None
-            try:
-                # A plain impression of a query that is being served needs no other check.
-                if not (
-                    query
-                    and query.request
-                    and type(impression_id) is str
-                    and (room is None or query.widest + WORST_ESCAPE * len(impression_id) < room)
-                    and is_plain(impression)
-                ):
-                    rankings.append(self._admit(impression, room, answers))
-                    continue
-                assert type(query_id) is str
-                sequence = query.progress.sequence
-                ranking = Ranking(impression_id, query_id, "ranked", (), sequence, query.version)
-                if query.word and not (query in behind or self._details or query.request.notices):
-                    queries.unsaved[query_id] = query
-                    ranking.ranking = query.word.next_page()
-                else:
-                    self._fairness.prepare(query.request)
-                    self._serve_stored(query, ranking, answers)
-                rankings.append(ranking)
-            except InvalidMessage as refusal:
-                rankings.append(refusal)
-        self._batch.serve(answers)
-        queries.tidy()
-        return answers
+            self.admit(impression, AMPLE if rooms is None else rooms[position])
+        return self.answers()
 
     def expire(self, impression: Impression, room: int | None = None) -> Ranking:
         """Answer an impression whose caller has given up. An update inside it still applies."""
-        query_id, impression_id = self._ids_of(impression)
-        update = update_in(impression)
-        if room is not None:
+        self.admit_late(impression, AMPLE if room is None else room)
+        return self._only_answer()
+
+    def admit(self, impression: Impression, room: int = AMPLE) -> None:
+        """Take in one impression of a batch, which `answers` ends. Until then, do not `rank`.
+
+        It is quickest to decode each impression just before this, and to keep none.
+        """
+        queries, batch, query_id = self.queries, self._batch, impression.query_id
+        rankings, impression_id = batch.answers.rankings, impression.impression_id
+        if not rankings:
+            self._fairness.between_batches(queries.activity)
+        query = queries.live.get(query_id) if type(query_id) is str else None
+        try:
+            # A plain impression of a query that is being served needs no other check.
+            if not (
+                query
+                and query.request
+                and type(impression_id) is str
+                and query.widest + WORST_ESCAPE * len(impression_id) < room
+                and is_plain(impression)
+            ):
+                rankings.append(self._admit(impression, query, room))
+                return
+            assert type(query_id) is str
+            sequence = query.progress.sequence
+            ranking = Ranking(impression_id, query_id, "ranked", (), sequence, query.version)
+            if query.word and not (
+                query in batch.queries or self._details or query.request.notices
+            ):
+                queries.unsaved[query_id] = query
+                ranking.ranking = query.word.next_page()
+            else:
+                self._fairness.prepare(query.request)
+                self._serve_stored(query, ranking)
+            rankings.append(ranking)
+        except InvalidMessage as refusal:
+            rankings.append(refusal.with_traceback(None))
+
+    def admit_late(self, impression: Impression, room: int = AMPLE) -> None:
+        """As `admit`, for an impression that is to `expire`."""
+        rankings = self._batch.answers.rankings
+        if not rankings:
+            self._fairness.between_batches(self.queries.activity)
+        try:
+            query_id, impression_id = self._ids_of(impression)
+            update = update_in(impression)
             sizes.check_ranking_fits(query_id, impression_id, None, room)
-        if update:
-            self._apply(query_id, update, *self._revise(query_id, update))
-            self.queries.tidy()
-        self.queries.touch(query_id)
-        return Ranking(impression_id, query_id, "expired", (), None, None)
+            if update:
+                self._apply(query_id, update, *self._revise(query_id, update))
+            self.queries.touch(query_id)
+            rankings.append(Ranking(impression_id, query_id, "expired", (), None, None))
+        except InvalidMessage as refusal:
+            rankings.append(refusal.with_traceback(None))
+
+    def answers(self) -> Answers:
+        """Of all that were admitted since the last call, in order."""
+        self._batch.serve()
+        self.queries.tidy()
+        answers, self._batch.answers = self._batch.answers, Answers()
+        return answers
 
     def warm(self, query_ids: Iterable[str]) -> None:
         """Plan these stored queries now, and not at their next impression."""
@@ -215,10 +234,17 @@ class Engine:
                     continue
                 query = queries.live[query_id] = queries.open(query_id, stored)
                 self._plan(query_id, query, request)
-        queries.tidy()
+        self._tidy()
+
+    def set_time(self, now: float, grain: float) -> None:
+        """For `Retention`: stamp what is written with `now`, and what is in use every `grain`."""
+        self._batch.serve()
+        self.queries.save_all()
+        self.queries.now, self.queries.touch_seconds = max(now, self.queries.now), grain
 
     def forget_query(self, query_id: str) -> bool:
         """Erase a query, and write its debts off. False if there was none."""
+        self._batch.serve()
         return self.queries.delete(query_id)
 
     def forget_provider(self, provider: str, queries: int | None = None) -> bool:
@@ -227,18 +253,18 @@ class Engine:
         Its sums stay in the totals. With `queries`, only so many are rewritten: call it until it
         returns False. Raises `InvalidMessage` if the provider ledger is damaged.
         """
-        self._fairness.save(self.queries.activity)
+        self._save_books()
         had_row = self._fairness.erase(provider)
         return self.queries.disown(provider, queries) or had_row
 
     def join(self, part: int) -> None:
         """Say that it serves this partition: its debts count in the steering from now on."""
-        self._fairness.save(self.queries.activity)
+        self._save_books()
         self._fairness.serve_part(part)
 
     def leave(self) -> None:
         """Its debts now count only as far as the steering has heard of them."""
-        self._fairness.save(self.queries.activity)
+        self._save_books()
         self._fairness.serve_part(None)
 
     def market_records(self) -> list[StateRecord]:
@@ -263,6 +289,7 @@ class Engine:
     def rollback(self, *unwritten: Checkpoint) -> None:
         """Return to the last commit or seal, and undo these checkpoints, given oldest first."""
         self._batch.clear()
+        self._batch.answers = Answers()
         for query_id in [*self.queries.unsaved, *self.queries.grown]:
             self.queries.discard(query_id)
         for checkpoint in reversed([*unwritten, self._close([], [])]):
@@ -283,20 +310,19 @@ class Engine:
         requests = Requests(self._policy, rules, self._limits, fairness.kind, self._details)
         fairness.follow(requests.policy, rules.minimum_shares)
         self._rules, self._requests = rules, requests
-        self._batch = Batch(fairness, self._details, rules.paused)
+        self._batch.paused = rules.paused
 
-    def _admit(self, impression: Impression, room: int | None, answers: Answers) -> Ranking:
+    def _admit(self, impression: Impression, query: Query | None, room: int) -> Ranking:
         """Check all that can fail, and only then change anything. The batch fills in the page."""
-        queries, limits = self.queries, self._limits
+        queries = self.queries
         query_id, impression_id = self._ids_of(impression)
-        update, live = update_in(impression), queries.live.get(query_id)
+        update = update_in(impression)
         if update:
             current, stored = self._revise(query_id, update)
         else:
-            current = stored = queries.relevance(query_id)
+            current = stored = query.relevance if query else queries.relevance(query_id)
         request = self._requests.read(impression, stored)
-        if room is not None:
-            sizes.check_ranking_fits(query_id, impression_id, request, room)
+        sizes.check_ranking_fits(query_id, impression_id, request, room)
         holdout = impression.holdout or self._rules.paused
         if request and request.notices:
             self._refuse_if_strict(request.notices)
@@ -305,9 +331,8 @@ class Engine:
             if update and stored and current and stored.ids == current.ids:
                 queries.open(query_id, current)  # its ledger may be damaged
         if update:
-            if live in self._batch.queries:
-                self._batch.serve(answers)
             self._apply(query_id, update, current, stored)
+            query = None
 
         if request is None:
             return Ranking(impression_id, query_id, "unknown_query", (), None, None)
@@ -315,75 +340,53 @@ class Engine:
         if holdout:
             queries.touch(query_id)
             ranking = Ranking(impression_id, query_id, "holdout", (), None, version)
-            self._add(request, ranking, None, answers)
+            self._batch.add(request, ranking, None)
             return ranking
-        query = queries.open(query_id, stored)
-        if impression.candidates is not None:
-            items = request.items
-            excess = len(items.packed_ids) + sizes.OTHER_BYTES * len(items.ids) - query.room
-            if excess > 0:
-                raise sizes.too_large(excess, limits)
+        query = query or queries.open(query_id, stored)
         ranking = Ranking(impression_id, query_id, "ranked", (), query.progress.sequence, version)
         if request.as_stored:
             if query.request is None:
                 self._plan(query_id, query, request)
-            self._serve_stored(query, ranking, answers)
+            self._serve_stored(query, ranking)
         else:
-            self._serve_own(query, request, ranking, answers)
+            self._serve_own(query, request, ranking, impression.candidates is not None)
         return ranking
 
-    def _serve_own(
-        self, query: Query, request: Request, ranking: Ranking, answers: Answers
-    ) -> None:
-        """A request that has its own items, places or policy."""
-        queries, query_id, count = self.queries, ranking.query_id, len(request.items.ids)
-        query.flush()
-        self._add(request, ranking, query, answers)
-        queries.use(query_id, query)
+    def _serve_own(self, query: Query, request: Request, ranking: Ranking, is_new: bool) -> None:
+        """A request that has its own places or policy, or items of which each may be new."""
+        queries, count = self.queries, len(request.items.ids)
+        excess = len(request.items.packed_ids) + sizes.OTHER_BYTES * count - query.room
+        if is_new and excess > 0:
+            raise sizes.too_large(excess, self._limits)
+        if query.word:
+            query.word.flush()
+        self._batch.add(request, ranking, query)
+        queries.use(ranking.query_id, query)
         if queries.is_over(query, count):
-            self._batch.serve(answers)
+            self._batch.serve()
             queries.bound(query, spared=count)
 
-    def _serve_stored(self, query: Query, ranking: Ranking, answers: Answers) -> None:
+    def _serve_stored(self, query: Query, ranking: Ranking) -> None:
         """The next page of the stored relevance: by its word if that is due, else by the rule."""
-        request, plan, progress, query_id = (
-            query.request,
-            query.plan,
-            query.progress,
-            ranking.query_id,
-        )
+        request, plan, progress = query.request, query.plan, query.progress
+        batch, query_id = self._batch, ranking.query_id
         assert request and plan
         self.queries.use(query_id, query)
         if query.lasts and not query.word and pages.may_be_repaid(progress, request):
-            if query in self._batch.queries:
-                self._batch.serve(answers)
+            if query in batch.queries:
+                batch.serve()
             if pages.end_repaying(progress, plan.rows, self.queries.seed(query_id)):
                 with self._timer():
                     query.word = pages.start_word(request, plan.rows, progress)
                 self.queries.grown.append(query_id)
         if not query.word:
             progress.position += query.lasts
-            self._add(request, ranking, query, answers)
-        elif self._details or request.notices or query in self._batch.queries:
-            query.flush()
-            self._add(request, ranking, query, answers, query.word.next_ranking())
+            batch.add(request, ranking, query)
+        elif self._details or request.notices or query in batch.queries:
+            query.word.flush()
+            batch.add(request, ranking, query, query.word.next_ranking())
         else:
             ranking.ranking = query.word.next_page()
-
-    def _add(
-        self,
-        request: Request,
-        ranking: Ranking,
-        query: Query | None,
-        answers: Answers,
-        page: NDArray[np.int32] | None = None,
-    ) -> None:
-        position = len(answers.rankings)
-        self._batch.add(request, ranking, position, query, page)
-        if request.notices:
-            answers.notices[position] = list(request.notices)
-        if self._batch.is_full:
-            self._batch.serve(answers)
 
     def _plan(self, query_id: str, query: Query, request: Request) -> None:
         """Get ready to serve the stored relevance, going on from where its ledger left off."""
@@ -437,6 +440,8 @@ class Engine:
         revised: StoredRelevance | None,
     ) -> UpdateResult:
         queries = self.queries
+        if queries.live.get(query_id) in self._batch.queries:
+            self._batch.serve()
         result: UpdateResult
         if revised is None:
             deleted = update.mode == "delete" and queries.delete(query_id)
@@ -451,8 +456,22 @@ class Engine:
         return result
 
     def _save(self) -> None:
+        self._save_books()
         self.queries.save_all()
+
+    def _save_books(self) -> None:
+        self._batch.serve()
         self._fairness.save(self.queries.activity)
+
+    def _tidy(self) -> None:
+        if not self._batch.queries:  # or it waits for `answers`
+            self.queries.tidy()
+
+    def _only_answer(self) -> Ranking:
+        [answer] = self.answers().rankings
+        if isinstance(answer, InvalidMessage):
+            raise answer
+        return answer
 
     def _drop_queries(self) -> None:
         for query_id in list(self.queries.live):

@@ -10,16 +10,19 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_ranker.expohedron.arrays import Indices
 from stream_ranker.expohedron.jit import leaf, quick
 
 pack = msgspec.msgpack.Encoder().encode
 unpack = msgspec.msgpack.Decoder(list[str]).decode
+unpack_pages = msgspec.msgpack.Decoder(list[tuple[str, ...]]).decode
 
 # MessagePack's tags. The first of each kind holds a small size itself, and the size follows others.
 _SHORT_TEXT, _TEXT_8, _TEXT_32 = 0xA0, 0xD9, 0xDB
 _SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0x90, 0xDC, 0xDD
 _FNV_START, _FNV_PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
 _MIX = np.uint64(0x9E3779B97F4A7C15)
+HEAD_BYTES = 5  # the most that an array has before its entries
 _CELL_BYTES = 8  # of a hash table: where an id begins, or 0 for none, and its row
 
 
@@ -63,13 +66,42 @@ class Index:
 
 
 @leaf
-def first(text: bytearray, at: int) -> int:
+def scan(text: bytearray, at: int, starts: Indices, hashes: Indices) -> None:
+    """Fill in the hash of each id of the array at `at`, where each begins, and where they end."""
+    starts[0] = _first(text, at)
+    for item in range(len(hashes)):
+        hashes[item], _, starts[item + 1] = _read(text, starts[item])
+
+
+@leaf
+def write_head(out: NDArray[np.uint8], at: int, count: int) -> int:
+    """Begin an array of so many entries. Returns where they go."""
+    out[at] = _ARRAY_32
+    for place in range(1, HEAD_BYTES):
+        out[at + place] = count >> 8 * (HEAD_BYTES - 1 - place) & 0xFF
+    return at + HEAD_BYTES
+
+
+@leaf
+def write_page(
+    out: NDArray[np.uint8], at: int, text: bytearray, starts: Indices, page: Indices
+) -> int:
+    """Pack these items of an array that was scanned. Returns where they end."""
+    at = write_head(out, at, len(page))
+    for item in page:
+        for place in range(starts[item], starts[item + 1]):
+            out[at], at = text[place], at + 1
+    return at
+
+
+@leaf
+def _first(text: bytearray, at: int) -> int:
     """Where the first id of the array at `at` begins."""
     return at + (1 if text[at] < _ARRAY_16 else 3 if text[at] == _ARRAY_16 else 5)
 
 
 @leaf
-def read(text: bytearray, at: int) -> tuple[int, int, int]:
+def _read(text: bytearray, at: int) -> tuple[int, int, int]:
     """The hash of the id at `at`, its bytes, and where the next begins. No string has no bytes."""
     tag, start = int(text[at]), at + 1
     size = tag - _SHORT_TEXT
@@ -81,7 +113,8 @@ def read(text: bytearray, at: int) -> tuple[int, int, int]:
     unsigned: Any = np.uint64  # spares Numba's test for a negative index
     for place in range(unsigned(start), unsigned(start + size)):
         mixed = (mixed ^ np.uint64(text[place])) * _FNV_PRIME
-    return int(np.int64((mixed ^ mixed >> np.uint64(29)) * _MIX >> np.uint64(12))), size, start + size
+    mixed = (mixed ^ mixed >> np.uint64(29)) * _MIX >> np.uint64(12)  # a float holds it exactly
+    return int(np.int64(mixed)), size, start + size
 
 
 @leaf
@@ -105,9 +138,9 @@ def are_sound(text: Any, count: int, longest: int) -> bool:
     size = 16
     while size < 8 * count:
         size *= 2
-    table, at = np.zeros(size, np.int32), first(text, 0)
+    table, at = np.zeros(size, np.int32), _first(text, 0)
     while at < len(text):
-        key, size, end = read(text, at)
+        key, size, end = _read(text, at)
         if not 0 < size <= longest:
             return False
         cell = _cell(table, text, key, at, end)
@@ -128,12 +161,12 @@ def _add(
     table, rows = np.frombuffer(cells, np.int32), np.frombuffer(found, np.int64)
     at, row = known, 0
     while at < start:
-        key, _, end = read(text, at)
+        key, _, end = _read(text, at)
         cell = _cell(table, text, key, at, end)
         table[cell], table[cell + 1], at, row = at, row, end, row + 1
-    at, kept = first(text, start), start
+    at, kept = _first(text, start), start
     for item in range(len(rows)):
-        key, _, end = read(text, at)
+        key, _, end = _read(text, at)
         cell = _cell(table, text, key, at, end)
         if not table[cell]:
             table[cell], table[cell + 1], count = kept, count, count + 1

@@ -22,8 +22,8 @@ Pins = list[tuple[int, str]]  # rank and id, by rank
 BY_PROVIDER = ("meritocratic", "demographic")  # the kinds of fairness that read `provider`
 _NO_PROVIDER = Notice(
     Concern.NO_PROVIDER,
-    "providers count, but no item names one: if your field has another name, such as seller, "
-    "pass --field provider=seller",
+    "provider fairness or a cap is on, but no item names a provider: if your field has another "
+    "name, such as seller, pass --field provider=seller",
 )
 _MOST_TERMS = 64
 

@@ -7,6 +7,7 @@ most of which say where in that buffer something of the request begins, or are `
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_ranker.expohedron.arrays import Indices, Vector
 from stream_ranker.expohedron.floor import dot
@@ -22,13 +23,15 @@ from .state.records import OWED
 ABSENT = -1
 # A request. Only a holdout has no LEDGER. ROWS is absent where the items have the first rows.
 SEQUENCE, LEDGER, ROWS, GIVEN_PAGE, REMEMBERS = range(5)
-# Its items. PLAN is given for stored relevance, and OWNERS where providers count or are capped.
-COUNT, PLACES, SCORES, MERITS, PLAN, IDS, SLOTS, OWNERS, PINS, NOBODY, GROUPS = range(5, 16)
+# Its items. IDS is a place in the text, and PLAN is given for stored relevance.
+COUNT, PLACES, SCORES, IDS, PLAN = range(5, 10)
+# Their labels, which many have none of. OWNERS is given where providers count or are capped.
+MERITS, SLOTS, OWNERS, PINS, NOBODY, GROUPS = range(10, 16)
 FIELDS = 16
 
 # What is noted of each rank for `details`, and the reasons why an item is not in its sorted place.
-SORTED_ITEM, SCORE, SHARE, ITEM_OWED, PROVIDER_OWED, REASON = range(6)
-NOTES = 6
+SHOWN, SORTED_ITEM, SCORE, SHARE, ITEM_OWED, PROVIDER_OWED, REASON = range(7)
+NOTES = 7
 REASONS = ("", "cap", "minimum_share", "provider", "fairness")
 _UNMOVED, _BY_CAP, _BY_GROUP, _BY_PROVIDER, _BY_FAIRNESS = range(5)
 
@@ -51,44 +54,50 @@ class Context(NamedTuple):
 @kernel
 def serve_all(
     table: bytearray,
+    ledgers: bytearray,
     data: bytearray,
     text: bytearray,
     context: Context,
-    answers: Indices,
-    notes: Vector,
+    answers: NDArray[np.uint8],
+    all_notes: Vector,
     relevance: Vector,
-) -> float:
-    """Serve the requests in turn. Returns the exposure that was booked toward minimum shares.
+) -> tuple[int, float]:
+    """Serve the requests in turn, and pack each one's ids by rank into `answers`.
 
-    `text` has their packed ids. `answers` gets each answer's items, by rank. `notes` has a row
-    for each of those, and `relevance` an entry for each item of each request, unless both are empty.
+    `ledgers` has three numbers for each query, and `text` the packed ids. `all_notes` has a row
+    for each rank of each answer, and `relevance` an entry for each item, unless both are empty.
+    Returns the bytes of `answers`, and the exposure that was booked toward minimum shares.
     """
     requests = np.frombuffer(table, np.int64).reshape(-1, FIELDS)
     floats, ints = np.frombuffer(data, np.float64), np.frombuffer(data, np.int64)
-    largest = 0
+    heads, largest = np.frombuffer(ledgers, np.int64), 0
     for request in requests:
         largest = max(largest, request[COUNT])
     room, ranks = np.empty(planning.ROWS * largest), np.empty(largest, np.int64)
+    starts, all_hashes = np.empty(largest + 1, np.int64), np.empty(largest, np.int64)
     answered, listed, booked = 0, 0, 0.0
+    written = ids.write_head(answers, 0, len(requests))
     for request in requests:
         n, places = request[COUNT], floats[request[PLACES] :]
-        count = int(places[policies.COUNT])
-        plan, unmasked, floor, owners = _plan(request, floats, ints, context, room)
-        ranking, noted = ranks[:count], notes[answered : answered + count]
+        count, hashes = int(places[policies.COUNT]), all_hashes[:n]
+        ids.scan(text, request[IDS], starts, hashes)
+        prepared = _plan(request, floats, ints, context, room)
+        plan, unmasked, _, owners = prepared
+        ranking, notes = ranks[:count], all_notes[answered : answered + count]
         if request[LEDGER] == ABSENT:
             pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
         else:
-            booked += _serve(
-                request, floats, ints, text, context, plan, unmasked, floor, owners, ranking, noted
-            )
-        for rank in range(count):
-            answers[answered + rank] = int(plan[ITEM, ranking[rank]])
+            book = _open_ledger(request, heads[request[LEDGER] :], floats, ints, plan)
+            booked += _serve(request, floats, ints, hashes, context, prepared, book, ranking, notes)
         if len(relevance):
-            _note_sorting(request, floats, plan, unmasked, owners, ranking, noted)
+            _note_sorting(request, floats, plan, unmasked, owners, ranking, notes)
             for item in range(n):
                 relevance[listed + int(plan[ITEM, item])] = plan[RELEVANCE, item]
+        for rank in range(count):
+            ranking[rank] = int(plan[ITEM, ranking[rank]])
+        written = ids.write_page(answers, written, text, starts, ranking)
         answered, listed = answered + count, listed + n
-    return booked
+    return written, booked
 
 
 @kernel
@@ -121,19 +130,17 @@ def _serve(
     request: Indices,
     floats: Vector,
     ints: Indices,
-    text: bytearray,
+    hashes: Indices,
     context: Context,
-    plan: Vector,
-    unmasked: int,
-    floor: float,
-    owners: Owners,
+    prepared: tuple[Vector, int, float, Owners],
+    book: tuple[Vector, Vector, Indices],
     ranking: Indices,
     notes: Vector,
 ) -> float:
     """Choose one page, and enter it in every ledger."""
+    (plan, unmasked, floor, owners), (totals, rows, own) = prepared, book
     n, places = request[COUNT], floats[request[PLACES] :]
     slots, groups = _numbers(ints, request[SLOTS], n), _numbers(ints, request[GROUPS], n)
-    totals, rows, own = _open_ledger(request, floats, ints, plan)
     if n == 0 or plan[EXPOSURE, 0] == 0:
         pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
         ledger.enter(totals, rows, own, plan, ranking, 0.0)
@@ -152,10 +159,10 @@ def _serve(
     wish = np.empty(unmasked)
     for item in range(unmasked):
         wish[item] = plan[POINT, item] + rows[own[item], OWED]
-    cells = np.empty((2, n if request[REMEMBERS] else 0), np.int64)
+    cells = np.empty(unmasked, np.int64)
     level, shortfall = int(min(floor, 1.0) * FLOORS + 0.5), 0.0
     if request[REMEMBERS]:
-        _recall(context.items, text, request[IDS], plan, rows, own, cells[0], cells[1], wish)
+        _recall(context.items, hashes, plan, rows, own, cells, wish)
         shortfall = context.shortfalls[level]
     if is_chosen:
         floors = (
@@ -177,7 +184,7 @@ def _serve(
     if request[REMEMBERS]:
         context.shortfalls[level] = max(shortfall + short, -pages.MOST_CREDIT)
         for item in range(unmasked):
-            context.items[cells[1, item], 1] += rows[own[item], OWED]
+            context.items[cells[item], 1] += rows[own[item], OWED]
     if len(slots):
         debts.book_providers(context.providers, slots, plan, ranking, context.scale)
     if len(context.minimums) == 0:
@@ -206,14 +213,10 @@ def _numbers(ints: Indices, start: int, count: int) -> Indices:
 
 @kernel
 def _open_ledger(
-    request: Indices, floats: Vector, ints: Indices, plan: Vector
+    request: Indices, head: Indices, floats: Vector, ints: Indices, plan: Vector
 ) -> tuple[Vector, Vector, Indices]:
     """The query's totals and rows, and the row of each column of the plan, now marked as seen."""
-    start, count, others = (
-        ints[request[LEDGER]],
-        ints[request[LEDGER] + 1],
-        ints[request[LEDGER] + 2],
-    )
+    start, count, others = head[0], head[1], head[2]
     end = start + _TOTALS + 3 * count
     own = np.empty(plan.shape[1], np.int64)
     for column in range(len(own)):
@@ -246,23 +249,18 @@ def _tilt(
 @leaf
 def _recall(
     memory: Vector,
-    text: bytearray,
-    start: int,
+    hashes: Indices,
     plan: Vector,
     rows: Vector,
     own: Indices,
-    hashes: Indices,
     cells: Indices,
     wish: Vector,
 ) -> None:
     """Add to each wish a part of what other queries owe the item, and leave just that in its cell.
 
-    `text` has the request's ids from `start` on. An item that finds another in its cell takes it
-    over: forgetting costs a little fairness, and nothing else.
+    An item that finds another in its cell takes it over: forgetting costs a little fairness, and
+    nothing else.
     """
-    at = ids.first(text, start)
-    for item in range(len(hashes)):
-        hashes[item], _, at = ids.read(text, at)
     most = pages.MOST_REMEMBERED * plan[EXPOSURE, 0]
     for item in range(len(wish)):
         key = hashes[int(plan[ITEM, item])]
@@ -313,7 +311,8 @@ def _note_sorting(
     plain, size = np.empty(len(ranking), np.int64), int(floats[request[PLACES] + policies.SIZE])
     pages.complete(plain, plan, unmasked, owners, size, False)
     for rank in range(len(ranking)):
-        notes[rank, SORTED_ITEM] = plan[ITEM, plain[rank]]
-        notes[rank, SCORE] = floats[request[SCORES] + int(plan[ITEM, ranking[rank]])]
+        item = int(plan[ITEM, ranking[rank]])
+        notes[rank, SHOWN], notes[rank, SORTED_ITEM] = item, plan[ITEM, plain[rank]]
+        notes[rank, SCORE] = floats[request[SCORES] + item]
         if ranking[rank] == plain[rank]:
             notes[rank, REASON] = _UNMOVED if plain[rank] == rank else _BY_CAP

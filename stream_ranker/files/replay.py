@@ -42,8 +42,7 @@ class Replay:
         self.failed = False
         self._engine, self._retention = engine, retention
         self._output, self._report = output, report
-        self._waiting: list[Impression] = []
-        self._lines: list[int] = []
+        self._lines: list[int] = []  # of the impressions that wait
         self._warned: set[Concern] = set()
 
     def read(self, file: BinaryIO, limits: Limits, options: Options) -> None:
@@ -61,7 +60,7 @@ class Replay:
                     if notices:
                         self._warn(notices, line)
                     if isinstance(message, Impression):
-                        self._waiting.append(message)
+                        self._engine.admit(message)
                         self._lines.append(line)
                     else:
                         self._update(message, line)
@@ -93,10 +92,9 @@ class Replay:
         self._warn(self._engine.take_notices(), line)
 
     def _rank(self) -> None:
-        if not self._waiting:
+        if not self._lines:
             return
-        answers, lines = self._engine.rank_all(self._waiting), self._lines
-        self._waiting, self._lines = [], []
+        answers, lines, self._lines = self._engine.answers(), self._lines, []
         for at, notices in answers.notices.items():
             self._warn(notices, lines[at])
         if not answers.details and InvalidMessage not in set(map(type, answers.rankings)):
