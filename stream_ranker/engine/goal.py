@@ -133,13 +133,16 @@ def deserved(
     caps: Indices,
     equal: bool,
     by_item: bool = False,
+    provider_starts: Indices | None = None,
 ) -> Vector:
     """Each candidate's part of what its provider deserves, over many requests in flat arrays.
 
     `starts` divides the first three, and `exposure_starts` the attention of each request's places,
     in any order. A negative merit marks a masked item. A negative provider is none, which no cap
-    concerns, and a cap of 0 is none.
+    concerns, and a cap of 0 is none. With `provider_starts` to divide `providers`, those of a
+    request's candidates may be followed by those of its pins, which count against the cap.
     """
+    listed = starts if provider_starts is None else provider_starts
     dues = np.zeros(len(relevance))
     shares = planning.BY_ITEM if by_item else planning.EQUALLY if equal else planning.BY_MERIT
     for request in range(len(starts) - 1):
@@ -158,7 +161,7 @@ def deserved(
         planning.make_plan(
             scores,
             merits[start:end],
-            providers[start:end],
+            providers[listed[request] : listed[request + 1]],
             nobody,
             places,
             shares,

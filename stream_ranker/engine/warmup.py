@@ -17,5 +17,6 @@ def warm_up() -> None:
         engine.update(RelevanceUpdate("warm-up", items))
         engine.rank_all([Impression("warm-up")] * _PAGES)
         engine.commit()
+    engine.rank(Impression("warm-up", candidates=items))
     engine.drop_plans()
     engine.update(RelevanceUpdate("warm-up", mode="delete"))

@@ -116,9 +116,10 @@ class Reader:
         if not value or len(value) > self._most_bytes or value[0] != _BRACE:
             return None
         found = glance(self._impressions, value)
+        if found is None or (type(found.query_id) is str and type(found.impression_id) is not int):
+            return found
         try:
-            if found:
-                self._identify(found, _Record(value, key, headers), None, [])
+            self._identify(found, _Record(value, key, headers), None, [])
         except InvalidMessage:
             return None
         return found

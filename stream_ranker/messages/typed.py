@@ -25,6 +25,7 @@ _LONGEST_WAIT = 1_000  # messages; a build takes as long as reading a few hundre
 _LEARNABLE = re.compile(r'[^"\\\x00-\x1f\ud800-\udfff]{1,64}')
 _MAPPINGS = (*ITEM_SETS, "pinned")
 _ITEM_FIELDS = attrgetter(*Item.__struct_fields__)
+_EMPTY_LIST = Raw(b"[]")
 _read_values = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
@@ -182,13 +183,25 @@ class TypedDecoder(Generic[M]):
 
 def glance(decoder: TypedDecoder[Impression], data: bytes) -> Impression | None:
     """The ids and the deadline of an impression that carries no update."""
+    # Passing over a list of candidates takes most of the time, so it is cut out if it is the only
+    # list. That the candidates then come out empty proves that nothing else was cut.
+    start, end = data.find(b"[") + 1, data.find(b"]")
+    found = None
+    if 0 < start < end == data.rfind(b"]"):
+        found = _skim(decoder, data[:start] + data[end:])
+    if found is None or found.candidates != _EMPTY_LIST:
+        found = _skim(decoder, data)
+    if found is None or found.items is not None or found.remove:
+        return None
+    return Impression(found.query_id, found.impression_id, deadline_ms=found.deadline_ms)
+
+
+def _skim(decoder: TypedDecoder[Impression], data: bytes) -> Any:
     for each in decoder.passes:
         try:
-            found = each.skim(data)
+            return each.skim(data)
         except (ValueError, RecursionError):
-            continue
-        if found.items is None and not found.remove:
-            return Impression(found.query_id, found.impression_id, deadline_ms=found.deadline_ms)
+            pass
     return None
 
 
