@@ -8,7 +8,7 @@ from tests.kafka.launcher import Traps
 from tests.kafka.network import ACTIONS, Api
 from tests.kafka.steps import wait_in_sync
 
-STALL_SECONDS = 60
+STALL_SECONDS, TRUCE_SECONDS = 60, 20
 MOMENTS = ["at random"] * 3 + ["written", "offsets", "committing", "committed"]
 # The requests that can break the guarantee come up more often.
 REQUESTS = [Api.EndTxn, Api.TxnOffsetCommit, Api.Produce] * 3 + [
@@ -26,10 +26,12 @@ class Seat:
     """One instance id, and the process that has it now.
 
     A worker is struck only once it has committed again, or the next kill would hide a stall.
+    If that takes long, no other fault begins either: one could end a stall, or pass for one.
     """
 
     def __init__(self, stack, name, flags):
-        self.longest_wait = 0.0
+        self.waits = []  # the seconds until each commit that was awaited
+        self.needs_truce = False
         self._stack, self._name, self._flags = stack, name, flags
         self._traps = Traps(stack.folder / name)
         self._start()
@@ -62,7 +64,7 @@ class Seat:
     def await_commit(self):
         before, began = self._commits(), time.monotonic()
         self._until(lambda: self._commits() > before, "commit")
-        self.longest_wait = max(self.longest_wait, time.monotonic() - began)
+        self.waits.append(time.monotonic() - began)
 
     def _strike(self, chance, action, at_once):
         if (moment := chance.choice(MOMENTS)) == "at random":
@@ -78,13 +80,15 @@ class Seat:
         assert status == -signal.SIGKILL, f"a worker died unasked:\n{self.worker.log()}"
 
     def _until(self, condition, what):
-        deadline = time.monotonic() + STALL_SECONDS
+        began = time.monotonic()
         while True:
-            alive = self.worker.alive
+            alive, waited = self.worker.alive, time.monotonic() - began
             if condition():
+                self.needs_truce = False
                 return
             assert alive, f"a worker died unasked:\n{self.worker.log()}"
-            assert time.monotonic() < deadline, f"stall: {self.worker.log_path} does not {what}"
+            assert waited < STALL_SECONDS, f"stall: {self.worker.log_path} does not {what}"
+            self.needs_truce = waited > TRUCE_SECONDS
             time.sleep(0.2)
 
     def _commits(self):

@@ -116,8 +116,8 @@ class Callers:
     """Ask a gateway, which no fault is aimed at, and which must answer every request."""
 
     def __init__(self, stack, seed, shape):
-        self.statuses = Counter()
-        self._stack, self._port, self._answered = stack, free_port(), set()
+        self._stack, self._port = stack, free_port()
+        self._statuses = {}  # by impression id
         self._traffic = SearchTraffic(stack, 1000, 20, seed, **shape)
 
     @contextlib.contextmanager
@@ -134,16 +134,25 @@ class Callers:
             wait_for(self._is_up, "the gateway")
             with _repeating((0.02, self._call)):
                 yield
-                before = len(self._answered)
-                wait_for(lambda: len(self._answered) > before, "a worker's answer over HTTP")
+                before = len(self._answered())
+                wait_for(lambda: len(self._answered()) > before, "a worker's answer over HTTP")
         finally:
             gateway.terminate()
             gateway.wait(PATIENCE)
 
     def check(self, evidence):
-        """What a worker answered over HTTP is on the record."""
-        unrecorded = self._answered - {ranking.impression_id for ranking in evidence.rankings}
+        """What a worker answered is on the record. Counts the answers, the late by their record."""
+        recorded = {ranking.impression_id: ranking.status for ranking in evidence.rankings}
+        unrecorded = self._answered() - recorded.keys()
         assert not unrecorded, f"{len(unrecorded)} answers over HTTP have no record"
+        return Counter(
+            f"late ({recorded.get(name, 'never')} on the record)" if status == "late" else status
+            for name, status in self._statuses.items()
+        )
+
+    def _answered(self):
+        statuses = self._statuses.copy()
+        return {name for name, status in statuses.items() if status in ("ranked", "holdout")}
 
     def _is_up(self):
         with contextlib.suppress(OSError), _direct.open(self._url("healthz"), timeout=PATIENCE):
@@ -157,10 +166,7 @@ class Callers:
             self._url("v1/rank"), json.dumps(message).encode(), {"Content-Type": "application/json"}
         )
         with _direct.open(request, timeout=PATIENCE) as response:
-            status = json.load(response)["status"]
-        self.statuses[status] += 1
-        if status in ("ranked", "holdout"):
-            self._answered.add(message["impression_id"])
+            self._statuses[message["impression_id"]] = json.load(response)["status"]
 
     def _url(self, path):
         return f"http://127.0.0.1:{self._port}/{path}"

@@ -16,7 +16,7 @@ from tests.kafka.steps import session
 from tests.kafka.topics import scan
 from tests.kafka.traffic import SearchTraffic
 from tests.soak import replies
-from tests.soak.faults import Seat, break_broker, mistreat_request
+from tests.soak.faults import TRUCE_SECONDS, Seat, break_broker, mistreat_request
 from tests.soak.people import PROFILES, Callers, Operator
 
 SHARES = {"kills": 0.18, "freezes": 0.18, "broker failures": 0.09}  # the rest is the network's
@@ -66,7 +66,8 @@ def soak(options, folder, say):
             for seat in seats:
                 seat.await_commit()
             with operator.working():
-                struck = _strike(_plans(options, stack, brokers, network, seats), options, say)
+                plans = _plans(options, stack, brokers, network, seats)
+                struck = _strike(plans, seats, options, say)
             for seat in seats:
                 seat.await_commit()
             _await_feeds(seats, operator.latest_version())
@@ -79,7 +80,7 @@ def soak(options, folder, say):
         assert not renewed, f"stall: only new clients helped {renewed}"
         aborted = _count(stack, stack.rankings, "read_uncommitted") - len(rankings)
         lines = [
-            f"{sum(map(Counter.total, struck.values()))} faults, "
+            f"{sum(map(Counter.total, struck.values()))} of {options.faults} faults, "
             f"{options.protocol} protocol, seed {options.seed}",
             *_tables(struck),
             f"{traffic.sent:,} impressions, {traffic.version:,} relevance updates, "
@@ -91,13 +92,16 @@ def soak(options, folder, say):
             f"rankings were made under {len({r.rules for r in rankings})} versions of the rules",
         ]
         if options.replies:
-            lines.append(f"answers over HTTP: {_listed(callers.statuses)}")
-            callers.check(evidence)
+            lines.append(f"answers over HTTP: {_listed(callers.check(evidence))}")
             outcome = replies.compare(stack, reply_topic, rankings)
             lines.append(f"first replies against the record: {_listed(outcome)}")
-            assert struck or +outcome == {"equal": len(rankings)}, lines[-1]
-    waited = max(seat.longest_wait for seat in seats)
-    lines.append(f"the longest wait for a worker's next commit was {waited:.0f} s")
+            assert struck or outcome.keys() == {"equal"}, lines[-1]
+    waits = sorted(wait for seat in seats for wait in seat.waits)
+    lines.append(
+        f"waits for a worker's next commit: median {waits[len(waits) // 2]:.1f} s, "
+        f"longest {waits[-1]:.0f} s; {sum(wait > TRUCE_SECONDS for wait in waits)} of "
+        f"{len(waits)} took over {TRUCE_SECONDS} s, and held new faults off"
+    )
     return "\n".join([*lines, f"no violation and no stall, {time.monotonic() - started:.0f} s"])
 
 
@@ -129,10 +133,10 @@ def _plans(options, stack, brokers, network, seats):
     return [*plans, *(mistreated[number::3] for number in range(3))]
 
 
-def _strike(plans, options, say):
+def _strike(plans, seats, options, say):
     seconds = max(options.faults, 20) * SECONDS_A_FAULT
     struck, began, failed = defaultdict(Counter), time.monotonic(), threading.Event()
-    counting = threading.Lock()
+    counting, last_call = threading.Lock(), began + 60 * options.minutes
 
     def follow(number, plan):
         chance = random.Random(f"{options.seed} {number}")
@@ -141,9 +145,12 @@ def _strike(plans, options, say):
                 due = began + seconds * (step + chance.random()) / len(plan)
                 name = None
                 while not name:
-                    if failed.wait(due - time.monotonic()):
+                    if failed.wait(due - time.monotonic()) or time.monotonic() > last_call:
                         return
-                    name = fault(chance)
+                    if any(seat.needs_truce for seat in seats):
+                        due = time.monotonic() + chance.random()
+                    else:
+                        name = fault(chance)
                 with counting:
                     struck[kind][name] += 1
                     say(f"{time.monotonic() - began:5.1f} s  {kind}: {name}")
@@ -154,7 +161,7 @@ def _strike(plans, options, say):
     with ThreadPoolExecutor(len(plans)) as pool:
         try:
             list(pool.map(follow, range(len(plans)), plans))
-            time.sleep(max(began + seconds - time.monotonic(), 0))
+            time.sleep(max(min(began + seconds, last_call) - time.monotonic(), 0))
         finally:
             failed.set()
     return struck
