@@ -6,6 +6,7 @@
 It only steers, so it needs no transaction: whatever is lost is mended by sending a part whole.
 """
 
+import math
 import threading
 import time
 from collections import OrderedDict, deque
@@ -15,6 +16,7 @@ from typing import Any
 
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
 from prometheus_client import CollectorRegistry
 
 from stream_ranker import log
@@ -33,6 +35,7 @@ from .control import ControlFeed
 _BEAT_SECONDS = 0.5
 _REVIEW_SECONDS = 0.25  # between decisions on which parts count
 _ALONE_SECONDS = 10.0  # without hearing its own heartbeat, before a worker stops trusting the topic
+_QUIET_SECONDS = 3.0  # with nothing to read, before a start stops waiting for the topic
 _STALE_SECONDS = 60.0  # of a part; longer than a dead worker keeps its partitions
 _DEPARTED_SECONDS = 600.0  # before a dead worker's heartbeat is deleted
 _TAKE_SECONDS = 0.002  # of one turn of the loop, so that a burst of news delays no reply
@@ -108,7 +111,7 @@ class MarketFeed(Feed):
         self._reading = self._mirror = Mirror()  # one and the same once it has been read to the end
         self._producer: Producer | None = None
         self._failure: KafkaError | None = None
-        self._echo_at = self._beat_at = 0.0
+        self._echo_at = self._beat_at = self._read_at = 0.0
         self._beat: Heartbeat | None = None
         self._sent: dict[int, set[bytes]] = {}  # the keys of each part that was sent whole
 
@@ -118,6 +121,15 @@ class MarketFeed(Feed):
         self._to_send_whole: set[int] = set()
         registry.register(MarketMetrics(self._status))
 
+    @property
+    def catching_up(self) -> bool:
+        """Whether a start should wait. A part's debts offset the others', and mislead alone."""
+        return not (self._live or self.off) and time.monotonic() - self._read_at < _QUIET_SECONDS
+
+    def start(self, admin: AdminClient) -> None:
+        self._read_at = time.monotonic()
+        super().start(admin)
+
     def exchange(self, steering: Steering, engines: Mapping[int, Engine], partitions: int) -> None:
         """Bring the steering up to date. `engines` are those that serve, by partition."""
         now = time.monotonic()
@@ -126,11 +138,12 @@ class MarketFeed(Feed):
             self._reviewed_at = 0.0
         if engines != self._engines or now - self._reviewed_at >= _REVIEW_SECONDS:
             self._reviewed_at, self._partitions = now, partitions
-            released = self._engines.keys() - engines.keys()
             self._follow_ownership(engines)
-            self._choose_parts(steering, released)
+            self._choose_parts(steering)
         if self._steered_by and self._steered_by.news:
-            self._take_news(steering, self._steered_by, until=now + _TAKE_SECONDS)
+            self._take_news(
+                steering, self._steered_by, now + _TAKE_SECONDS if engines else math.inf
+            )
 
     def publish(self, part: int, records: Sequence[StateRecord]) -> None:
         """Pass on what a committed batch changed."""
@@ -150,14 +163,14 @@ class MarketFeed(Feed):
                 self._to_send_whole.discard(part)
                 self._unsent.append((part, engine.market_records(), True))
 
-    def _choose_parts(self, steering: Steering, released: set[int]) -> None:
+    def _choose_parts(self, steering: Steering) -> None:
         mirror, now = self._mirror, time.time()
         self._note_alone(self.off or now - (self._echo_at or self._started_at) > _ALONE_SECONDS)
         # Its own parts too: a worker steers by what has changed since the topic showed them.
         stale = {part for part in self._others() if self._age(part, now) > _STALE_SECONDS}
         wanted = set() if self._alone else set(range(self._partitions)) - stale
         kept = self._counted & wanted if mirror is self._steered_by else set()
-        for part in (self._counted | wanted | released) - kept:
+        for part in (self._counted | wanted) - kept:
             steering.drop(part)
         for part in wanted - kept:
             mirror.replay(part)
@@ -207,6 +220,7 @@ class MarketFeed(Feed):
 
     def _take(self, record: Any) -> None:
         self._counts["read"] += 1
+        self._read_at = time.monotonic()
         key: bytes = record.key() or b""
         try:
             if key.startswith(HEARTBEAT_PREFIX):
@@ -240,6 +254,7 @@ class MarketFeed(Feed):
         if not self._live:
             self._unsent.clear()
             self._mirror, self._live = self._reading, True
+            self._echo_at = self._echo_at or time.time()  # however long the first reading took
             self._to_send_whole.update(self._engines)
         while self._unsent:
             self._send_part(*self._unsent.popleft())
