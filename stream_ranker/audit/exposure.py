@@ -19,8 +19,9 @@ from .database import Columns
 from .estimate import Floats, Integers
 
 _BATCH = 200_000  # candidates
-_REQUEST = ("number", "day", "profile", "cap", "count", "size")
+_REQUEST = ("number", "day", "profile", "cap", "count", "pins", "size")
 _REALS = ("relevance", "merits", "assumed")
+# "providers" are the accounts. "owners" are whom the cap counts: the candidates', then the pins'.
 _WHOLES = ("requests", "providers", "owners", "members", "page", "sorted_page")
 _USUALLY = {"merits": "relevance", "owners": "providers"}  # stored only where they differ
 _NOBODY = -1  # the provider of a request that names none
@@ -47,19 +48,19 @@ class Candidates:
             fairness = "meritocratic"
         batch, count = self._open[fairness], len(details.ids)
         start = len(batch["relevance"])
-        cap = min(max(details.max_per_provider or 0, 0), count) if providers else 0
-        batch["requests"] += (number, day, profile, cap, count, len(details.page))
+        cap = max(details.max_per_provider or 0, 0) if providers else 0
+        # Where each item has its own account, the cap is still on their sellers.
+        sellers = details.providers if cap else None
+        pins = (details.pinned_providers or []) if sellers else []
+        cap = min(cap, count + len(pins))  # any higher binds no more, and may not fit an array
+        batch["requests"] += (number, day, profile, cap, count, len(pins), len(details.page))
         batch["relevance"] += details.relevance
         batch["merits"] += details.merits or details.relevance
         for position in details.masked or ():
             batch["merits"][start + position] = -1.0
-        accounts = list(map(self.providers.__getitem__, providers or ()))
-        batch["providers"] += accounts or [_NOBODY] * count
-        if cap and details.providers and fairness == "items":
-            # Each item has its own account, but the cap is on their sellers.
-            batch["owners"] += map(self.providers.__getitem__, details.providers)
-        else:
-            batch["owners"] += accounts or [_NOBODY] * count
+        accounts = self._numbers(providers) if providers else [_NOBODY] * count
+        batch["providers"] += accounts
+        batch["owners"] += self._numbers(sellers + pins) if sellers else accounts
         for position, names in enumerate(details.groups or ()):
             for name in set(names):
                 batch["members"] += (start + position, self.groups[name])
@@ -72,6 +73,9 @@ class Candidates:
     def finish(self) -> None:
         for fairness in list(self._open):
             self._write(fairness)
+
+    def _numbers(self, providers: list[str]) -> list[int]:
+        return list(map(self.providers.__getitem__, providers))
 
     def _write(self, fairness: str) -> None:
         batch = self._open.pop(fairness)
@@ -102,7 +106,7 @@ def entries(
     with np.load(file) as stored:
         batch = {name: stored[usual] for name, usual in _USUALLY.items()} | dict(stored)
     requests = batch["requests"].reshape(-1, len(_REQUEST)).astype(np.int64)
-    number, day, profile, cap, count, size = np.ascontiguousarray(requests.T)
+    number, day, profile, cap, count, pins, size = np.ascontiguousarray(requests.T)
     starts, place_starts = _starts(count), _starts(size)
     request = np.repeat(np.arange(len(size)), size)  # of each place
     place = np.arange(len(request)) - place_starts[request]
@@ -117,9 +121,10 @@ def entries(
 
     low, high = np.searchsorted(clicks[0], [number[0], number[-1] + 1])
     clicked_number, clicked_place = clicks[0][low:high], clicks[1][low:high]
-    owner = np.searchsorted(number, clicked_number)
+    clicked_request = np.searchsorted(number, clicked_number)
+    in_batch = number[clicked_request] == clicked_number
     clicked = np.zeros(len(request))
-    clicked[(place_starts[owner] + clicked_place)[number[owner] == clicked_number]] = 1
+    clicked[place_starts[clicked_request[in_batch]] + clicked_place[in_batch]] = 1
 
     def given(page: NDArray[Any], weights: Floats) -> NDArray[Any]:
         free = page != PIN
@@ -137,6 +142,7 @@ def entries(
             cap,
             str(batch["fairness"]) == "demographic",
             str(batch["fairness"]) == "items",
+            _starts(count + pins),
         )
 
     columns = {

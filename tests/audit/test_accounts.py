@@ -97,6 +97,23 @@ def test_targets_follow_each_records_own_terms(tmp_path, details, deserved):
     assert {p["id"]: p["deserved"] for p in found["providers"]} == pytest.approx(deserved)
 
 
+@pytest.mark.parametrize(
+    ("pinned", "deserved"),
+    [
+        ({"pinned_providers": ["x"]}, {"x": 0, "y": 1}),
+        ({"pinned_providers": ["z"]}, {"x": 0.6, "y": 0.4}),
+        ({"pinned_providers": [""]}, {"x": 0.6, "y": 0.4}),
+        ({"pinned_providers": ["x", "x"], "max_per_provider": 3}, {"x": 0.6, "y": 0.4}),
+        ({}, {"x": 0.6, "y": 0.4}),  # as 0.2.0 wrote it
+    ],
+)
+def test_a_pin_counts_against_its_providers_cap(tmp_path, pinned, deserved):
+    details = {"providers": ["x", "y"], "exposure": [1, 1, 1], "max_per_provider": 1} | pinned
+    page = record("r", {"a": 0.6, "b": 0.4}, ["b", "ad", "other ad"], **details)
+    found = findings(tmp_path, [page], [])
+    assert {p["id"]: p["deserved"] for p in found["providers"]} == pytest.approx(deserved)
+
+
 def test_a_statement_as_text_json_and_csv_names_no_other_provider(tmp_path):
     scores, details = {"a": 0.6, "b": 0.4}, {"exposure": [1, 0.5], "providers": ["us", "rival"]}
     records = [
@@ -193,21 +210,23 @@ def test_the_engines_own_records_give_the_engines_own_targets(tmp_path, kind):
     def score():
         return "-inf" if rng.random() < 0.1 else round(3 * rng.random(), 1)
 
-    events = [
-        {
+    def event(n):
+        candidates = [
+            {"id": f"i{at}", "score": score(), "provider": sellers[at % 4]}
+            for at in rng.sample(range(24), rng.randint(2, 20))
+        ]
+        first, second = (candidate["id"] for candidate in candidates[:2])
+        return {
             "type": "impression",
             "impression_id": n,
             "query_id": f"q{n % 5}",
-            "candidates": [
-                {"id": f"i{at}", "score": score(), "provider": sellers[at % 4]}
-                for at in rng.sample(range(24), rng.randint(2, 20))
-            ],
-            "pinned": {"ad": 2} if n % 3 == 0 else None,
+            "candidates": candidates,
+            "pinned": rng.choice([None, {"ad": 2}, {first: 1}, {first: 3, second: 1}]),
             "holdout": n % 10 == 0,
-            "policy": {"depth": 3, "max_per_provider": 2 if n % 2 else None},
+            "policy": {"depth": 3, "max_per_provider": rng.choice([None, 1, 2, 3])},
         }
-        for n in range(300)
-    ]
+
+    events = list(map(event, range(600)))
     store = Store()
     engine = Engine(store=store, provider_fairness=kind, details=True)
     answers = engine.rank_all([decode_event(json.dumps(event).encode()) for event in events])
