@@ -4,8 +4,10 @@ import runpy
 import sys
 
 COMMAND = [sys.executable, "-m", __spec__.name]
-IMPRESSION_STEPS = ["read", "deadline", "rank", "expire", "encode", "details", "warn", "reply"]
-IMPRESSION_STEPS += ["save"]
+IMPRESSION_STEPS = [
+    *("read", "deadline", "admit", "rank", "expire"),
+    *("encode", "details", "warn", "reply", "save"),
+]
 UPDATE_STEPS = ["read", "apply", "save"]
 
 
@@ -19,7 +21,8 @@ def plant(owner, name, step):
 
     def buggy(*arguments):
         result = real(*arguments)
-        if mark(step) in repr(arguments) and "invalid" not in repr(arguments):
+        about = repr(result if name in ("answers", "changes") else arguments)
+        if mark(step) in about and "invalid" not in about:
             raise ZeroDivisionError(mark(step))
         return result
 
@@ -36,19 +39,13 @@ def plant_all():
     plant(Reader, "impression", "read")
     plant(Reader, "update", "read")
     plant(Deadlines, "is_late", "deadline")
-    plant(Engine, "rank_all", "rank")
-    plant(Engine, "expire", "expire")
+    plant(Engine, "admit", "admit")
+    plant(Engine, "answers", "rank")
+    plant(Engine, "admit_late", "expire")
     plant(Engine, "update", "apply")
+    plant(Engine, "changes", "save")
     plant(Output, "warn", "warn")
     plant(Replies, "send", "reply")
-
-    def changes(self, real=Engine.changes):
-        found = real(self)
-        if mark("save") in repr(found):
-            raise ZeroDivisionError(mark("save"))
-        return found
-
-    Engine.changes = changes
 
     def open_writer(self, *arguments, real=Writer.__init__, **options):
         real(self, *arguments, **options)

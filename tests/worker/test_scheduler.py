@@ -26,10 +26,17 @@ class Timed(Stages):
         worker = self
 
         class Slow(Engine):
-            def rank_all(self, impressions, rooms):
-                worker.now += len(impressions) / 1000
-                worker.calls.append(len(impressions))
-                return super().rank_all(impressions, rooms)
+            pages = 0
+
+            def admit(self, impression, room):
+                self.pages += 1
+                super().admit(impression, room)
+
+            def answers(self):
+                worker.now += self.pages / 1000
+                worker.calls.append(self.pages)
+                self.pages = 0
+                return super().answers()
 
             def update(self, update):
                 worker.now += 1 / 1000

@@ -1,9 +1,10 @@
 """What handled records leave behind: rankings, replies, forwards, dead letters and warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import repeat
-from typing import cast
+from itertools import compress, repeat, starmap
+from operator import not_
+from typing import Any, cast
 
 import msgspec
 
@@ -36,8 +37,8 @@ class Output:
         self.partitions = draft.layout.partitions
         self.ranking_room = draft.room[self._config.rankings_topic] - size_of(labels)
 
-    def answer(self, lane: Lane, envelopes: list[Envelope], answers: Answers, reply: bool) -> None:
-        """Record each answer, and send it to a caller who waits for it."""
+    def answer(self, lane: Lane, envelopes: list[Envelope], answers: Answers, shed: bool) -> None:
+        """Record each answer, and send it to a caller who waits. With `shed`, no expired one."""
         draft, labels, rankings = self.draft, self._labels, cast(list[Ranking], answers.rankings)
         positions: Sequence[int] = range(len(envelopes))
         if {*map(type, rankings)} != {Ranking}:
@@ -59,11 +60,13 @@ class Output:
                     lane, envelopes[row], answers, at, values[row], headers[row]
                 )
 
-        header_bytes = sum([envelope.header_bytes for envelope in envelopes])
-        if header_bytes and reply:
-            draft.replied += sum(map(self._replies.send, envelopes, keys, values, headers))
-        elif header_bytes:
-            self._replies.shed(envelopes)
+        if header_bytes := sum([envelope.header_bytes for envelope in envelopes]):
+            replies: Iterable[tuple[Any, ...]] = zip(envelopes, keys, values, headers, strict=True)
+            if shed:
+                expired = [ranking.status == "expired" for ranking in rankings]
+                self._replies.shed(compress(envelopes, expired))
+                replies = compress(replies, map(not_, expired))
+            draft.replied += sum(starmap(self._replies.send, replies))
         topic = self._config.rankings_topic
         draft.records += zip(repeat(topic), records, keys, repeat(ANY_PARTITION), headers)
         draft.size += sum(map(len, records)) + sum(map(len, keys)) + header_bytes

@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -82,7 +83,7 @@ class Replies:
     def is_wanted(self, request: Envelope) -> bool:
         return dict(request.headers).get(REPLY_TOPIC) is not None
 
-    def shed(self, requests: list[Envelope]) -> None:
+    def shed(self, requests: Iterable[Envelope]) -> None:
         """Under overload, telling a caller that it is too late would make another so."""
         self._dropped.inc(sum(map(self.is_wanted, requests)))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from stream_ranker import log
-from stream_ranker.engine import Answers, Impression, InvalidMessage, Ranking
+from stream_ranker.engine import Impression, InvalidMessage
 from stream_ranker.kafka.erasures import Erasure
 from stream_ranker.kafka.partitioner import home
 from stream_ranker.messages import Reader, SchemaPending
@@ -16,13 +16,13 @@ from stream_ranker.worker.state.partition import Partition
 from .deadlines import Deadlines
 from .output import Output
 
-# What one call of the engine should take. One large plan takes as long as thousands of rankings.
-_CALL_SECONDS, _HURRIED_CALL_SECONDS = 0.01, 0.002
+# What one batch of pages should take. One large plan takes as long as thousands of rankings.
+_BATCH_SECONDS, _HURRIED_BATCH_SECONDS = 0.01, 0.002
 _ERASED_AT_ONCE = 100  # queries that lose a provider, so that no transaction outgrows its bound
 
 
 class Run:
-    """One pass over the first records of a lane, which gathers impressions for the engine.
+    """One pass over the first records of a lane, whose impressions the engine answers together.
 
     Out of turn it takes only impressions with a deadline. `active` are all partitions that serve.
     """
@@ -44,18 +44,19 @@ class Run:
         self._deadlines, self._output = deadlines, output
         self._now_ms = time.time() * 1000
         self._glance_before = deadlines.likely_late_before(self._now_ms)
-        self._gathered: list[Envelope] = []
-        self._expiring = False  # what is to become of those
+        self._room = output.ranking_room
+        self._admitted: list[Envelope] = []  # the engine has them, and has yet to answer
+        self._pages, self._first_page_at = 0, 0.0  # of those that are not late
 
     def handle(self, count: int, must_stop: Callable[[], bool]) -> int:
         """Take up to `count` records off the lane, and say how many. Raises Fault."""
-        lane, gathered, admit, done = self._lane, self._gathered, self._admit, 0
-        seconds = _HURRIED_CALL_SECONDS if self._deadlines.are_about else _CALL_SECONDS
+        lane, admit, done = self._lane, self._admit, 0
+        seconds = _HURRIED_BATCH_SECONDS if self._deadlines.are_about else _BATCH_SECONDS
         most = int(seconds / self._partition.page_seconds)
         for envelope in lane.first(count):
             try:
                 if envelope.kind == "impression":
-                    if (len(gathered) > most and not self._expiring) or not admit(envelope):
+                    if self._pages > most or not admit(envelope):
                         break
                 elif not self._in_turn or (done and must_stop()) or not self._change(envelope):
                     break
@@ -68,7 +69,7 @@ class Run:
             except Fault:
                 raise
             except Exception as error:
-                raise lane.blame([envelope], error) from None
+                raise lane.blame([*self._admitted, envelope], error) from None
             done += 1
         self._answer()
         if done:
@@ -77,15 +78,14 @@ class Run:
         return done
 
     def _admit(self, envelope: Envelope) -> bool:
-        """Gather an impression, or forward it. False if it has to wait."""
-        if envelope.time < self._glance_before and envelope.message is None:
-            self._glance(envelope)
-        impression = self._lane.read(envelope)
-        query_id, late = f"{impression.query_id}", False
+        """Give an impression to the engine, or forward it. False if it has to wait."""
+        late = envelope.time < self._glance_before and self._is_late_at_a_glance(envelope)
+        impression: Impression = envelope.message if late else self._lane.read(envelope)
         if impression.deadline_ms is not None or self._deadlines.default_ms is not None:
-            late = self._deadlines.is_late(impression, envelope.time, self._now_ms)
+            late = late or self._deadlines.is_late(impression, envelope.time, self._now_ms)
         elif not self._in_turn:
             return False
+        query_id = f"{impression.query_id}"
         # One that brings its candidates is seldom of a stored query, and needs none.
         known = impression.candidates is None and query_id in self._engine
         if not known and self._is_forwarded(envelope, query_id):
@@ -96,12 +96,17 @@ class Run:
             self._inbox.take_turn(query_id, envelope)
         if not (late or (known and self._in_turn) or self._is_ready(envelope, query_id)):
             return False
-        if late != self._expiring:
-            self._answer()
-            self._expiring = late
         if impression.impression_id is None:
             impression.impression_id = str(self._lane.origin_of(envelope))
-        self._gathered.append(envelope)
+        if late:
+            self._engine.admit_late(impression, self._room - envelope.header_bytes)
+        else:
+            if not self._pages:
+                self._first_page_at = time.perf_counter()
+            self._pages += 1
+            self._engine.admit(impression, self._room - envelope.header_bytes)
+        impression.candidates = None  # so that the next ones reuse their memory while it is cached
+        self._admitted.append(envelope)
         return True
 
     def _is_forwarded(self, envelope: Envelope, query_id: str) -> bool:
@@ -115,11 +120,15 @@ class Run:
             owned.inbox.expect(query_id)
         return True
 
-    def _glance(self, envelope: Envelope) -> None:
-        """If the impression is late, its candidates need not be read."""
+    def _is_late_at_a_glance(self, envelope: Envelope) -> bool:
+        """If so, its ids stand for its message, and its candidates are never read."""
+        if envelope.message is not None:
+            return False
         ids = self._reader.glance(envelope.value, envelope.key, envelope.headers, envelope.seen_at)
-        if ids is not None and self._deadlines.is_late(ids, envelope.time, self._now_ms):
-            envelope.message = ids
+        if ids is None or not self._deadlines.is_late(ids, envelope.time, self._now_ms):
+            return False
+        envelope.message = ids
+        return True
 
     def _is_ready(self, envelope: Envelope, query_id: str) -> bool:
         """Promote what the impression needs. False if its relevance may still be on its way."""
@@ -190,35 +199,22 @@ class Run:
         return True
 
     def _answer(self) -> None:
-        """Hand what is gathered to the engine, and its answers to the output."""
-        gathered, partition = self._gathered, self._partition
-        if not gathered:
+        """Hand the engine's answers to the output."""
+        admitted, partition = self._admitted, self._partition
+        if not admitted:
             return
         try:
-            room = self._output.ranking_room
-            rooms = [room - envelope.header_bytes for envelope in gathered]
-            impressions = [envelope.message for envelope in gathered]
-            if self._expiring:
-                answers = Answers(list(map(self._expire, impressions, rooms)))
-            else:
-                started = time.perf_counter()
-                answers = self._engine.rank_all(impressions, rooms)
-                each = (time.perf_counter() - started) / len(gathered)
+            answers = self._engine.answers()
+            if self._pages:
+                each = (time.perf_counter() - self._first_page_at) / self._pages
                 partition.page_seconds = max(each, partition.page_seconds / 2, 1e-7)
             self._try_saving()
-            shed = self._expiring and self._deadlines.overloaded
-            self._output.answer(self._lane, gathered, answers, reply=not shed)
+            self._output.answer(self._lane, admitted, answers, shed=self._deadlines.overloaded)
         except Exception as error:
-            raise self._lane.blame(gathered, error) from None
-        gathered.clear()
+            raise self._lane.blame(admitted, error) from None
+        self._admitted, self._pages = [], 0
 
     def _try_saving(self) -> None:
         """After a fault, so that a record whose state cannot be saved is the one to fail."""
         if any(lane.suspects for lane in self._partition.lanes):
             self._engine.changes()
-
-    def _expire(self, impression: Impression, room: int) -> Ranking | InvalidMessage:
-        try:
-            return self._engine.expire(impression, room)
-        except InvalidMessage as refusal:
-            return as_refusal(refusal)
