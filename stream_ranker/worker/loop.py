@@ -39,7 +39,7 @@ from .state.peers import Peers
 from .state.restore import Restorer
 
 _IDLE_POLL, _PENDING_POLL, _AWAITED_POLL = 0.05, 0.01, 0.002
-_COMMIT_WAIT = 0.05
+_COMMIT_WAIT, _TENDING_SECONDS = 0.05, 0.01
 _READ_AHEAD_SECONDS = 100.0  # before it joins the group, and reads the rest as an owner
 
 
@@ -74,7 +74,7 @@ class Loop:
         self._read_layout = read_layout
         self._cache, self._steering = PlanCache(config.plan_cache_bytes), Steering()
         self._idle_bytes = self._steering.memory_bytes  # fixed tables, which hold no state
-        self._aborts_in_a_row = 0
+        self._aborts_in_a_row, self._tended_at = 0, 0.0
 
         self._restorer = Restorer(clients, admin, layout.partitions, shared.reader, metrics, health)
         self._assignment = assignment = Assignment(self._restorer, self._new_engine, metrics)
@@ -167,17 +167,24 @@ class Loop:
             raise
         pipeline.advance(self._scheduler.more_to_do)
 
-        self._replies.poll()
-        assignment.collect_restored()
-        pipeline.note, pipeline.note_is_urgent = self._peers.note(assignment), self._peers.urgent
-        self._membership.check_co_partitioned()
         if self._peers.expects_rebalance:
             self._membership.listen()
+        if time.monotonic() - self._tended_at > _TENDING_SECONDS:
+            self._tend()
+        assignment.collect_restored()
         self._health.waiting_for = assignment.why_unready() if self._membership.joined else JOINING
         self._shared.market.exchange(self._steering, assignment.engines, self._output.partitions)
-        self._watch.sweep(time.monotonic())
-        self._metrics.providers.sweep(time.monotonic())
         assignment.warm(idle=not self._scheduler.more_to_do and pipeline.has_room())
+
+    def _tend(self) -> None:
+        """What need not be done after every request."""
+        pipeline, peers = self._pipeline, self._peers
+        self._tended_at = now = time.monotonic()
+        self._replies.poll()
+        pipeline.note, pipeline.note_is_urgent = peers.note(self._assignment), peers.urgent
+        self._membership.check_co_partitioned()
+        self._watch.sweep(now)
+        self._metrics.providers.sweep(now)
 
     def _patience(self) -> float:
         """How long a fetch may wait for records."""

@@ -57,6 +57,7 @@ class Scheduler:
         now = time.monotonic()
         self._deadlines.note_turn(now - started, behind, now)
         self.more_to_do = behind
+        waiting = [partition for partition in waiting if partition.inbox.has_records]
         seconds = self._slice(now)
         if pipeline.has_room() and self._know_ends(seconds):
             started, was_cut_short, self._handled = time.monotonic(), self._cut_short, 0
