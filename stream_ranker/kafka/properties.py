@@ -21,7 +21,7 @@ _PRODUCER_FIXED: Properties = {
     "acks": "all",
     "partitioner": "murmur2_random",
 }
-_HARMLESS: Properties = _CONSUMER_FIXED | _PRODUCER_FIXED | {
+_REQUIRED: Properties = _CONSUMER_FIXED | _PRODUCER_FIXED | {
     "request.required.acks": "all",
     "auto.commit.enable": "false",
     "delivery.report.only.error": "false",
@@ -61,10 +61,10 @@ def check(config: Config) -> None:
         name, value = key.removeprefix("topic."), value.strip().lower()
         if name in _OWN_SETTING:
             raise SettingError(f"--kafka {key} is refused: use {_OWN_SETTING[name]}")
-        if name in _HARMLESS and _SPELLINGS.get(value, value) != _HARMLESS[name]:
+        if name in _REQUIRED and _SPELLINGS.get(value, value) != _REQUIRED[name]:
             raise SettingError(
                 f"--kafka {key} is refused: one ranking for every impression, exactly once, "
-                f"depends on {name}={_HARMLESS[name]}"
+                f"depends on {name}={_REQUIRED[name]}"
             )
         # It would take "30s" for 30 ms, "010" for 8, and wrap a large number round.
         number = r"(-1|0|[1-9][0-9]{0,9})" + (r"(\.[0-9]+)?" if name in _FRACTIONAL else "")
@@ -118,7 +118,7 @@ def common(config: Config, defaults: Properties | None = None) -> Properties:
     given = {
         key: value
         for key, value in config.kafka.items()
-        if key.removeprefix("topic.") not in _HARMLESS and key not in _MEMBERSHIP
+        if key.removeprefix("topic.") not in _REQUIRED and key not in _MEMBERSHIP
     }
     return {
         "bootstrap.servers": config.bootstrap_servers,
