@@ -142,7 +142,9 @@ class Loop:
         assignment, health = self._assignment, self._health
         assignment.read_ahead(self._peers.first_share())
         until = time.monotonic() + _READ_AHEAD_SECONDS
-        while assignment.reading_ahead and not health.stopping and time.monotonic() < until:
+        while assignment.reading_ahead or self._shared.market.catching_up:
+            if health.stopping or time.monotonic() > until:
+                break
             health.waiting_for = "reading the state that it will be given"
             health.beat()
             time.sleep(_PENDING_POLL)
