@@ -22,7 +22,6 @@ from stream_ranker.settings import Config
 
 from .loop import Loop, Shared
 from .observe.health import Health, Stopped
-from .observe.monitor import note_reachable, note_unreachable
 from .observe.stall import Stalled
 from .state.control import ControlFeed
 from .state.market import MarketFeed
@@ -164,7 +163,7 @@ class Service:
                 check_unchanged_count(self._clients, layout)
             except KafkaException as exception:
                 if is_silence(error_of(exception)):
-                    note_unreachable(self.health, self._clients.unreachable(admin))
+                    self.health.note_unreachable(self._clients.unreachable(admin))
                     admin.note_silence()
                 else:
                     self._note_waiting(error_of(exception).str())
@@ -172,12 +171,12 @@ class Service:
             else:
                 self._clients.refusals.answered = True
                 admin.note_answer()
-                note_reachable(self.health)
+                self.health.note_reachable()
                 return layout
         raise Stopped
 
     def _note_waiting(self, why: str) -> None:
-        note_reachable(self.health)
+        self.health.note_reachable()
         self.health.waiting_for = log.redacted(why)
         if log.due("topics", every=15):
             log.info("waiting for Kafka", cause=why)

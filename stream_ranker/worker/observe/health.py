@@ -17,7 +17,7 @@ class Stopped(Exception):
 
 
 class Health:
-    """Written by the loop and the monitor; read by the probes. Safe in a signal handler."""
+    """Written by the loop and the monitor; read by the probes. A signal handler may `stop`."""
 
     def __init__(self, stuck_seconds: float) -> None:
         self.unreachable: str | None = None
@@ -57,6 +57,16 @@ class Health:
             raise self._failure
         if self._stop_asked and self._beat - self._stop_asked > STOP_GRACE_SECONDS:
             raise Stopped
+
+    def note_unreachable(self, why: str) -> None:
+        if log.due("unreachable", every=15) or not self.unreachable:
+            log.warning("not ready, and trying again", cause=why)
+        self.unreachable = why
+
+    def note_reachable(self) -> None:
+        if self.unreachable:
+            log.info("Kafka answers again")
+        self.unreachable = None
 
     def why_not_alive(self) -> str | None:
         if self._beat and (still := time.monotonic() - self._beat) > self._stuck_seconds:

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 from confluent_kafka import KafkaException
 
-from stream_ranker import log
 from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import offsets, properties, topics
 from stream_ranker.kafka.admin import Admin
@@ -74,7 +73,7 @@ class Monitor(threading.Thread):
         try:
             found = topics.partitions_of(self._admin, self._wanted)
         except KafkaException:
-            note_unreachable(self._health, self._clients.unreachable(self._admin))
+            self._health.note_unreachable(self._clients.unreachable(self._admin))
             self._admin.note_silence()
             return False
         self._admin.note_answer()
@@ -83,9 +82,9 @@ class Monitor(threading.Thread):
         offline = {place for place, each in places.items() if each.leader < 0}
         if needed := sorted(filter(self._is_needed, offline)):
             topic, number = needed[0]
-            note_unreachable(self._health, f"partition {number} of {topic} has no leader")
+            self._health.note_unreachable(f"partition {number} of {topic} has no leader")
         else:
-            note_reachable(self._health)
+            self._health.note_reachable()
         try:
             self._measure_lag(offline)
         except KafkaException as exception:  # a leader is moving: the last figures stand
@@ -159,15 +158,3 @@ class Monitor(threading.Thread):
         places = {(topic, number) for topic in self._clients.config.inputs for number in owned}
         for place, end in offsets.readable_ends(self._admin, places - offline).items():
             owned[place[1]].readable_ends[place] = end
-
-
-def note_unreachable(health: Health, why: str) -> None:
-    if log.due("unreachable", every=15) or not health.unreachable:
-        log.warning("not ready, and trying again", cause=why)
-    health.unreachable = why
-
-
-def note_reachable(health: Health) -> None:
-    if health.unreachable:
-        log.info("Kafka answers again")
-    health.unreachable = None

@@ -1,4 +1,4 @@
-"""When the worker's engines are told the time, and when they may forget by it."""
+"""Applying the TTLs and the bound on ledger bytes to the engines, which have no clock."""
 
 import time
 
