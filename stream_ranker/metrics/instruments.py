@@ -151,9 +151,8 @@ class Metrics(Collector):
             (*_SECONDS, 30, 60, 300),
         )
         build = {"version": __version__, "python": platform.python_version()}
-        Gauge(PREFIX + "build_info", "Always 1.", build, registry=self.registry).labels(
-            **build
-        ).set(1)
+        info = Gauge(PREFIX + "build_info", "Always 1.", build, registry=self.registry)
+        info.labels(**build).set(1)
         self.registry.register(self._latency)
         self.registry.register(self.providers)
         self.registry.register(self)

@@ -55,6 +55,21 @@ def test_a_bug_at_any_step_costs_one_dead_letter_and_leaves_no_half_effect(stack
     assert "ZeroDivisionError" in worker.log()
 
 
+def test_a_bug_that_shows_only_when_a_draft_is_sealed_is_traced_to_its_record(stack):
+    worker = stack.start(command=bugs.COMMAND)
+    traffic = Traffic(stack, updates=0).load()
+    settle(stack)
+    worker.freeze()
+    traffic.send(200)
+    stack.produce(stack.impressions, [("query 0", {"candidates": {bugs.mark("save"): 1}})])
+    traffic.send(200)
+    worker.wake()
+
+    assert len(check(stack, dead_letters=1).rankings) == traffic.sent
+    [letter] = stack.read(stack.dead_letters)
+    assert b"bug in save" in letter.value() and "in seal" in worker.log()
+
+
 def test_a_flood_of_late_requests_is_shed_and_each_still_has_its_record(stack):
     worker = stack.start()
     headers = own_reply_topic(stack)

@@ -33,6 +33,20 @@ def test_a_warning_is_on_the_record_and_the_reply_and_is_counted():
     assert "stream_ranker_warning" not in answered(stages, SEARCH)[1]
 
 
+def test_a_refusal_in_a_batch_leaves_the_others_their_own_warnings_and_details():
+    stages = Stages(Cluster(), partial(Engine, details=True))
+    stages.cluster.send(IMPRESSIONS, SEARCH)
+    stages.run()
+    stages.assignment.active[0].page_seconds = 1e-7  # so that they are one batch
+    stages.cluster.send(IMPRESSIONS, {"candidates": {"a": -1}})
+    stages.cluster.send(IMPRESSIONS, {"candidates": {"c": 1}, "exlude": ["a"]})
+    stages.cluster.send(IMPRESSIONS, {"candidates": {"d": 1}})
+    assert [r["details"]["ids"] for r in stages.run()[1:]] == [["c"], ["d"]]
+    headers = [dict(r.headers()) for r in stages.cluster.logs[CONFIG.rankings_topic, -1][1:]]
+    assert ["stream_ranker_warning" in each for each in headers] == [True, False]
+    assert len(stages.cluster.dead_letters()) == 1
+
+
 def test_strict_fields_refuse_what_would_be_warned_of():
     stages = Stages(Cluster(), strict=True)
     stages.cluster.send(IMPRESSIONS, SEARCH | {"exlude": ["a"]}, headers=REPLY)

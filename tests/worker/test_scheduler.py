@@ -72,6 +72,19 @@ def test_under_overload_the_young_are_served_and_every_impression_has_its_record
     assert sum(seconds > 0.1 for seconds in taken) < 0.01 * len(taken)
 
 
+def test_under_overload_only_the_ranked_of_a_run_get_replies(monkeypatch):
+    worker = Timed(monkeypatch)
+    worker.serve(rate=3000, seconds=0.3)
+    asked = SEARCH | {"deadline_ms": 100}
+    for name, age in [("old", 70), ("young", 0), ("older", 500), ("last", 0)]:
+        stamp = int(worker.now * 1000) - age
+        worker.cluster.send(
+            IMPRESSIONS, asked | {"impression_id": name}, headers=REPLY, stamp=stamp
+        )
+    assert [r["status"] for r in worker.run()[-4:]] == ["expired", "ranked"] * 2
+    assert [reply["impression_id"] for reply, _ in worker.replies] == ["young", "last"]
+
+
 @pytest.mark.parametrize("rate", [100, 700])
 def test_without_overload_a_caller_has_its_whole_deadline(monkeypatch, rate):
     assert len(Timed(monkeypatch).serve(rate, seconds=1, clock_behind_ms=80)) == rate
