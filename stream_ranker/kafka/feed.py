@@ -155,6 +155,8 @@ class Feed(ABC):
 
     def _read(self, consumer: Consumer, watch: "_Watch") -> None:
         position, caught_up, began = 0, False, time.monotonic()
+        end: int | None = None  # at the first fetch: only a topic that falls silent gives an EOF
+        place = TopicPartition(self._topic, 0)
         while not self._closing.is_set():
             first = consumer.poll(_POLL_SECONDS)
             records: list[Any] = [] if first is None else [first, *consumer.consume(500, 0)]
@@ -165,6 +167,8 @@ class Feed(ABC):
                         raise WorkerError("its offsets have gone back")
                     self._take(record)
                     position = record.offset() + 1
+                    end = end or consumer.get_watermark_offsets(place, cached=True)[1]
+                    caught_up |= position >= end
                 elif error.code() == KafkaError._PARTITION_EOF:
                     position, caught_up = max(position, record.offset()), True
                     self.current_at = time.monotonic()

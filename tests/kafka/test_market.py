@@ -5,6 +5,7 @@ import pytest
 from stream_ranker.engine import Engine, Impression, Item, Policy, Steering
 from stream_ranker.worker.state import market
 from tests.kafka.feeds import Feeds, Part, turn_until
+from tests.kafka.process import wait_for
 
 
 @pytest.fixture
@@ -83,6 +84,19 @@ def test_a_silent_workers_part_ages_and_is_dropped_until_it_is_heard_again(
     monkeypatch.undo()
     with Feeds(stack, "three", {1: Part(c=b"6")}) as three:
         agree([one, three], {(0, b"a"): b"1", (0, b"b"): b"2", (1, b"c"): b"6"})
+
+
+def test_a_newcomer_has_every_part_before_it_serves_though_the_topic_never_falls_silent(
+    stack, pair, monkeypatch
+):
+    # Heartbeats then keep every fetch from coming back empty, which alone reports the end.
+    monkeypatch.setattr(market, "_QUIET_SECONDS", 600)
+    monkeypatch.setattr(market, "_TAKE_SECONDS", 0)
+    monkeypatch.setitem(market.properties.FEED, "fetch.wait.max.ms", 5_000)
+    with Feeds(stack, "three") as three:
+        wait_for(lambda: not three.market.catching_up, "the topic to be read")
+        three.turn()
+        assert three.heard.records == pair[0].heard.records
 
 
 def test_a_topic_that_is_made_again_is_filled_again(stack, pair):
