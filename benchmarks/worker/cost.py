@@ -17,16 +17,16 @@ from .workload import DEPTH, Workload
 
 BATCH, TRANSACTION = 200, 2_000  # impressions
 ROOM, LIMITS = 1 << 20, Limits(max_state_bytes=4 << 20)  # as on the topics that a worker creates
+READ = Reader(LIMITS).impression
 TRAFFIC = {"one query": 1, "Zipf over a million": 1_000_000}
 
 
 def by_engine(values: list[bytes]) -> None:
     """It includes encoding the state of every query that a batch has touched."""
     engine, encode = Engine(Policy(depth=DEPTH), limits=LIMITS), msgspec.json.Encoder().encode
-    read = Reader(LIMITS).impression
     for start in range(0, len(values), BATCH):
         for value in values[start : start + BATCH]:
-            engine.admit(read(value)[0], ROOM)
+            engine.admit(READ(value)[0], ROOM)
         for ranking in engine.answers().rankings:
             encode(ranking)
         if (start + BATCH) % TRANSACTION == 0:

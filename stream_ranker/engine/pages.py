@@ -24,6 +24,8 @@ from .planning import EXPOSURE, GAIN, ITEM, POINT, Owners
 from .request import Request
 from .state.records import Progress
 
+Scratch = tuple[Indices, Vector, Indices, Vector]  # the items in contention, and room to sort them
+
 # The rule.
 OTHER_QUERIES = 0.5  # of what they owe an item: it may never be asked for under them again
 MOST_REMEMBERED = 1.0  # first ranks of that; more would only swell this query's own debt
@@ -128,7 +130,7 @@ def _search(
     exposure: Vector,
     owners: Owners,
     ranking: Indices,
-    scratch: tuple[Indices, Vector, Indices, Vector],
+    scratch: Scratch,
 ) -> float:
     """Sort with about the least pull between these two that reaches the floor, or else the most."""
     for _ in range(_HALVINGS):
@@ -148,7 +150,7 @@ def _sort(
     exposure: Vector,
     owners: Owners,
     ranking: Indices,
-    scratch: tuple[Indices, Vector, Indices, Vector],
+    scratch: Scratch,
 ) -> float:
     """Fill the ranks that are seen by wish + pull · gain, within the cap. Returns the nDCG."""
     order, keys, taken, spare_keys = scratch
@@ -270,6 +272,7 @@ class Word:
     __slots__ = (
         "_cursor",
         "_entered",
+        "_ids",
         "_items",
         "_letters",
         "_mix",
@@ -283,6 +286,7 @@ class Word:
     def __init__(self, request: Request, plan: Vector, progress: Progress) -> None:
         self._request, self._plan, self._progress = request, plan, progress
         self._items = plan[ITEM].astype(np.int64)
+        self._ids = [request.items.ids[item] for item in self._items.tolist()]
         self._mix = mix = expohedron.decompose(
             plan[POINT], plan[GAIN], plan[EXPOSURE], length=request.places.count
         )
@@ -296,7 +300,9 @@ class Word:
         """Bytes held once all pages are built."""
         count = self._request.places.count
         page = 48 + 8 * count if count <= _CACHED_PAGE else 8
-        return 2_000 + self._mix.rankings.nbytes + len(self._pages) * (8 + page)
+        return (
+            2_000 + self._mix.rankings.nbytes + 16 * len(self._ids) + len(self._pages) * (8 + page)
+        )
 
     def next_page(self) -> tuple[str, ...]:
         if self._cursor == len(self._letters):
@@ -333,8 +339,8 @@ class Word:
         self._cursor = self._entered = 0
 
     def _build_page(self, letter: int) -> tuple[str, ...]:
-        ids, items = self._request.items.ids, self._items.take(self._mix.rankings[letter])
-        page = self._request.page(tuple([ids[item] for item in items.tolist()]))
+        ids = self._ids
+        page = self._request.page(tuple([ids[at] for at in self._mix.rankings[letter].tolist()]))
         if len(page) <= _CACHED_PAGE:
             self._pages[letter] = page
         return page

@@ -6,7 +6,7 @@ import operator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import leaf
 
 Floats = NDArray[np.float64]
 Vector = Floats
@@ -66,7 +66,7 @@ def _as_floats(values: ArrayLike, name: str, size: int | None) -> Floats:
     return vector if vector.flags.carray else vector.copy()
 
 
-@kernel
+@leaf
 def _least(vector: Floats) -> float:
     """The least entry, or NaN if any entry is not finite."""
     least = math.inf
@@ -77,7 +77,7 @@ def _least(vector: Floats) -> float:
     return least
 
 
-@kernel
+@leaf
 def _is_exposure(vector: Floats) -> bool:
     previous = 1e100
     for value in vector:
@@ -87,7 +87,7 @@ def _is_exposure(vector: Floats) -> bool:
     return len(vector) == 0 or vector[0] >= 1e-100
 
 
-@kernel
+@leaf
 def scale_of(scores: Floats) -> float:
     """The divisor that brings the largest score to 1, so that no sum overflows or underflows."""
     largest = 0.0

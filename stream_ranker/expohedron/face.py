@@ -9,7 +9,7 @@ Tight prefixes cut the ranks into blocks, and a *face* has a row (start, end) pe
 import numpy as np
 
 from stream_ranker.expohedron.arrays import Flags, Floats, Indices
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 from stream_ranker.expohedron.sorting import sort_together
 
 # Exposure and mass below this are rounding. Each step can lose this much, in first ranks.
@@ -44,7 +44,7 @@ def find_blocks(
     return blocks[:count]
 
 
-@kernel
+@leaf
 def usual_step(
     residual: Floats, mass: float, ranking: Indices, face: Indices, height: Floats, depth: int
 ) -> tuple[float, int]:
@@ -60,7 +60,7 @@ def usual_step(
     return weight, cut
 
 
-@kernel
+@leaf
 def longest_step(
     residual: Floats,
     mass: float,

@@ -12,7 +12,7 @@ import math
 
 from stream_ranker.expohedron.arrays import Floats, Indices
 from stream_ranker.expohedron.face import usual_step
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import leaf
 
 # The search stops at an nDCG from _BELOW under the aim to _ABOVE over it.
 _BELOW = 1e-3
@@ -22,7 +22,7 @@ _ROUNDS = 9
 _KEPT = 0.7
 
 
-@kernel
+@leaf
 def match_utility(
     residual: Floats,
     mass: float,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_ranker.expohedron.arrays import Floats, Indices, as_count, as_scores, scale_of
-from stream_ranker.expohedron.jit import kernel
+from stream_ranker.expohedron.jit import kernel, leaf
 
 # Up to here j + ½ is exact in a float, with room to spare.
 _LAST_POSITION = 2**50
@@ -72,7 +72,7 @@ def _spell(weights: Floats, start: int, count: int) -> tuple[NDArray[np.int32], 
     return word, counts
 
 
-@kernel
+@leaf
 def _count_due(strides: Floats, time: float, counts: Indices) -> int:
     """Fill `counts` with the occurrences due before `time`, and return their sum."""
     total = 0
@@ -86,7 +86,7 @@ def _count_due(strides: Floats, time: float, counts: Indices) -> int:
     return total
 
 
-@kernel
+@leaf
 def _sink(heap: Indices, due: Floats, slot: int | np.int64, letter: int, time: float) -> None:
     """Put `letter` at `slot` of a binary heap ordered by (due time, letter), and sift it down."""
     while 2 * slot + 1 < len(heap):

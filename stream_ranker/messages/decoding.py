@@ -73,7 +73,7 @@ class Reader:
             elif value[:5] in self._known and value[-1] not in JSON_ENDS:
                 document = self._plain("value", _Record(value, key, headers, seen_at))
                 found = self._impressions.convert(document)
-            if found and type(found.query_id) is str and type(found.impression_id) is not int:
+            if found and _has_string_ids(found):
                 return found, ()
         return self._read(self._impressions, found, _Record(value, key, headers, seen_at), document)
 
@@ -93,7 +93,7 @@ class Reader:
         name = self.fields.get("type", "type")
         if name == "type" and len(line) <= self._most_bytes:
             found = self._impressions.decode(line, "impression")
-            if found and type(found.query_id) is str and type(found.impression_id) is not int:
+            if found and _has_string_ids(found):
                 return found, ()
             update = _if_whole(self._updates.decode(line, "relevance"))
             if update and update.query_id is not None:
@@ -116,7 +116,7 @@ class Reader:
         if not value or len(value) > self._most_bytes or value[0] != _BRACE:
             return None
         found = glance(self._impressions, value)
-        if found is None or (type(found.query_id) is str and type(found.impression_id) is not int):
+        if found is None or _has_string_ids(found):
             return found
         try:
             self._identify(found, _Record(value, key, headers), None, [])
@@ -233,6 +233,11 @@ class Reader:
         except Undecodable as error:
             cause = f"the {part} cannot be decoded with schema {schema_id(tag)}: {error}"
             raise InvalidMessage(Reason.UNDECODABLE, cause) from None
+
+
+def _has_string_ids(impression: Impression) -> bool:
+    """The typed pass has checked those, so they need no `_identify`."""
+    return type(impression.query_id) is str and type(impression.impression_id) is not int
 
 
 def _if_whole(message: Event | None) -> Event | None:

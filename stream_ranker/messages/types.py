@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 import msgspec
 from msgspec import Meta
 
-from stream_ranker.messages.policy import Policy
+from .policy import Policy
 
 Id = str | int
 Number = float | str

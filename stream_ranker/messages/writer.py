@@ -50,7 +50,8 @@ class Writer:
             raise ValueError(f"writing {form} needs a schema registry")
         self._waiting = f"asking {registry.name} for the rankings' schema"
         find = partial(registry.writer, subject, "ranking", form, register, details)
-        threading.Thread(target=self._find_schema, args=(find, count), daemon=True).start()
+        work = partial(self._find_schema, find, count)
+        threading.Thread(target=work, name="writer's schema", daemon=True).start()
 
     def why_waiting(self) -> str | None:
         return self._waiting

@@ -11,6 +11,10 @@ from . import groups
 from .fields import PAIRS, Group, Setting, setting
 
 
+class _WrongValue(SettingError, ValueError):
+    """Callers of earlier releases catch it as pydantic's error, which is a ValueError."""
+
+
 class Config(
     groups.Kafka,
     groups.Registry,
@@ -40,8 +44,8 @@ class Config(
         except ValidationError as error:
             name = str(error.errors()[0]["loc"][0])
             if name not in cls.model_fields.keys() & ALL.keys():
-                raise SettingError(f"unknown setting {name!r}") from None
-            raise ALL[name].refusal(name, values[name]) from None
+                raise _WrongValue(f"unknown setting {name!r}") from None
+            raise _WrongValue(str(ALL[name].refusal(name, values[name]))) from None
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
