@@ -27,6 +27,7 @@ Event = TypeVar("Event", bound=Impression | RelevanceUpdate)
 _MOST_NOTICES = 8
 _KEY_NAMES = ("id", "qid", "key", "rowkey")  # of a structured key's only field
 _LOOKS_STRUCTURED = re.compile(r'\{.*\}|".*"|Struct\{.*\}', re.DOTALL)
+_PLAIN_KEY = re.compile(rb"[ !#-z]+")  # printable ASCII, with no quote or brace
 _BRACE = ord("{")
 
 
@@ -73,7 +74,7 @@ class Reader:
             elif value[:5] in self._known and value[-1] not in JSON_ENDS:
                 document = self._plain("value", _Record(value, key, headers, seen_at))
                 found = self._impressions.convert(document)
-            if found and _has_string_ids(found):
+            if found and self._has_ids(found, key):
                 return found, ()
         return self._read(self._impressions, found, _Record(value, key, headers, seen_at), document)
 
@@ -93,7 +94,7 @@ class Reader:
         name = self.fields.get("type", "type")
         if name == "type" and len(line) <= self._most_bytes:
             found = self._impressions.decode(line, "impression")
-            if found and _has_string_ids(found):
+            if found and self._has_ids(found, None):
                 return found, ()
             update = _if_whole(self._updates.decode(line, "relevance"))
             if update and update.query_id is not None:
@@ -116,7 +117,7 @@ class Reader:
         if not value or len(value) > self._most_bytes or value[0] != _BRACE:
             return None
         found = glance(self._impressions, value)
-        if found is None or _has_string_ids(found):
+        if found is None or self._has_ids(found, key):
             return found
         try:
             self._identify(found, _Record(value, key, headers), None, [])
@@ -173,6 +174,13 @@ class Reader:
         if not checker.notices:
             decoder.learn(document)
         return found, checker.notices
+
+    def _has_ids(self, found: Impression, key: Data) -> bool:
+        """The shortcut of `_identify`: the typed pass has checked ids that are strings."""
+        if found.query_id is None and key and not self._schemas:
+            is_plain = len(key) <= self.limits.max_id_bytes and _PLAIN_KEY.fullmatch(key)
+            found.query_id = key.decode() if is_plain else None
+        return type(found.query_id) is str and type(found.impression_id) is not int
 
     def _identify(self, message: M, record: _Record, document: Any, notices: list[Notice]) -> None:
         query_id = message.query_id
@@ -233,11 +241,6 @@ class Reader:
         except Undecodable as error:
             cause = f"the {part} cannot be decoded with schema {schema_id(tag)}: {error}"
             raise InvalidMessage(Reason.UNDECODABLE, cause) from None
-
-
-def _has_string_ids(impression: Impression) -> bool:
-    """The typed pass has checked those, so they need no `_identify`."""
-    return type(impression.query_id) is str and type(impression.impression_id) is not int
 
 
 def _if_whole(message: Event | None) -> Event | None:
