@@ -77,11 +77,11 @@ class Engine:
             choices, wrong = ", ".join(get_args(ProviderFairness)), quoted(provider_fairness)
             raise ValueError(f"provider_fairness must be one of {choices}, not {wrong}")
         self.store = Store() if store is None else store
-        self.queries = Queries(self.store, limits, cache or PlanCache())
         self._policy, self._limits, self._timer = policy, limits, plan_timer
         self._details, self._strict = details, strict
         self._fairness = Fairness(provider_fairness, self.store, limits, steering or Steering())
         self._batch = Batch(self._fairness, details)
+        self.queries = Queries(self.store, limits, cache or PlanCache(), self._batch.serve)
         self._notices: dict[Concern, Notice] = {}
         self._follow(rules)
 
@@ -138,7 +138,7 @@ class Engine:
                 self._refuse_if_strict([notice])
                 self._notices[notice.reason] = notice
         result = self._apply(query_id, update, current, revised)
-        self._tidy()
+        self.queries.tidy()
         return result
 
     def take_notices(self) -> list[Notice]:
@@ -188,9 +188,8 @@ class Engine:
             assert type(query_id) is str
             sequence = query.progress.sequence
             ranking = Ranking(impression_id, query_id, "ranked", (), sequence, query.version)
-            if query.word and not (
-                query in batch.queries or self._details or query.request.notices
-            ):
+            needs_kernel = query in batch.queries or self._details or query.request.notices
+            if query.word and not needs_kernel:
                 queries.unsaved[query_id] = query
                 ranking.ranking = query.word.next_page()
             else:
@@ -234,17 +233,10 @@ class Engine:
                     continue
                 query = queries.live[query_id] = queries.open(query_id, stored)
                 self._plan(query_id, query, request)
-        self._tidy()
-
-    def set_time(self, now: float, grain: float) -> None:
-        """For `Retention`: stamp what is written with `now`, and what is in use every `grain`."""
-        self._batch.serve()
-        self.queries.save_all()
-        self.queries.now, self.queries.touch_seconds = max(now, self.queries.now), grain
+        self.queries.tidy()
 
     def forget_query(self, query_id: str) -> bool:
         """Erase a query, and write its debts off. False if there was none."""
-        self._batch.serve()
         return self.queries.delete(query_id)
 
     def forget_provider(self, provider: str, queries: int | None = None) -> bool:
@@ -462,10 +454,6 @@ class Engine:
     def _save_books(self) -> None:
         self._batch.serve()
         self._fairness.save(self.queries.activity)
-
-    def _tidy(self) -> None:
-        if not self._batch.queries:  # or it waits for `answers`
-            self.queries.tidy()
 
     def _only_answer(self) -> Ranking:
         [answer] = self.answers().rankings

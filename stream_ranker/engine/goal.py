@@ -90,7 +90,7 @@ def choose_goal(candidates: StoredRelevance, policy: Policy = DEFAULT_POLICY) ->
     request = _plain_request(candidates, policy)
     plan = plan_of(request, "off")
     relevance, target, point = map(plan.by_item, (RELEVANCE, TARGET, POINT))
-    exposure = vector(request.places.packed)[policies.EXPOSURE :].copy()
+    exposure = vector(request.places.packed)[policies.RANKS :].copy()
     front = expohedron.pareto_front(relevance, target, exposure) if len(target) else None
     return Goal(relevance, target, point, exposure, request.places.size, front)
 
@@ -149,11 +149,11 @@ def deserved(
         start, end = starts[request], starts[request + 1]
         attention = exposure[exposure_starts[request] : exposure_starts[request + 1]]
         n, best_first = end - start, descending(attention)
-        places, scores = np.zeros(policies.EXPOSURE + n), relevance[start:end].copy()
-        places[policies.CAP], places[policies.SIZE] = caps[request], min(len(attention), n)
+        places, scores = np.zeros(policies.RANKS + n), relevance[start:end].copy()
+        places[policies.CAP], places[policies.PAGE_SIZE] = caps[request], min(len(attention), n)
         for item in range(n):
             if item < len(attention):
-                places[policies.EXPOSURE + item] = attention[best_first[item]]
+                places[policies.RANKS + item] = attention[best_first[item]]
             if merits[start + item] < 0:
                 scores[item] = -np.inf
         plan = np.zeros((planning.ROWS, n))

@@ -10,10 +10,10 @@ from stream_ranker.expohedron.arrays import Flags, Indices, Vector
 from stream_ranker.expohedron.floor import dot
 from stream_ranker.expohedron.jit import leaf, quick
 
-from . import ids, planning
-from .planning import EXPOSURE, GAIN, POINT
+from . import ids
+from .planning import EXPOSURE, GAIN, POINT, TARGET
 from .state import records
-from .state.records import FLOAT, OWED, PLANNED, ROW_BYTES, TARGET, Change, Progress
+from .state.records import FLOAT, OWED, PLANNED, ROW_BYTES, TARGET_SUM, Change, Progress
 
 _KEPT = 0.75  # of the bound, after a trim, so that trims are rare
 _TWICE = "its ledger lists an item twice"
@@ -108,14 +108,14 @@ class Ledger:
         progress, stored = self.progress, len(self._stored)
         table, seen = progress.table(), self._last_seen()
         totals, age = np.frombuffer(progress.totals, FLOAT), progress.sequence - seen
-        settled = _SETTLED * totals[records.EXPOSURE] / max(progress.sequence, 1)
+        settled = _SETTLED * totals[records.EXPOSURE_SUM] / max(progress.sequence, 1)
         worth = (np.abs(table[stored:, OWED]) + settled) / np.maximum(age, 1)
         worth[age <= spared] = np.inf
         by_worth = np.argsort(-worth, kind="stable")
         count = int(most * _KEPT) + np.count_nonzero(age <= spared)
         kept, dropped = np.sort(by_worth[:count]), table[stored + by_worth[count:]]
 
-        price = dropped[:, TARGET] - dropped[:, PLANNED]
+        price = dropped[:, TARGET_SUM] - dropped[:, PLANNED]
         written_off = float(np.abs(dropped[:, OWED]).sum())
         totals[records.WRITTEN_OFF] += written_off
         totals[records.MISSED_SQUARES] += np.square(price + dropped[:, OWED]).sum()
@@ -168,7 +168,7 @@ def enter(
     """
     ndcg = page = gain = 0.0
     for item in range(len(own)):
-        rows[own[item], TARGET] += plan[planning.TARGET, item]
+        rows[own[item], TARGET_SUM] += plan[TARGET, item]
         rows[own[item], PLANNED] += plan[POINT, item]
         rows[own[item], OWED] += plan[POINT, item]
         gain += plan[GAIN, item]
@@ -182,10 +182,10 @@ def enter(
     short = planned - ndcg
     totals[records.NDCG_OWED] += short
     ndcg, shuffled = (ndcg, min(gain * page / len(own), 1.0)) if page > 0 else (1.0, 1.0)
-    totals[records.NDCG] += ndcg
-    totals[records.EXPOSURE] += page
+    totals[records.NDCG_SUM] += ndcg
+    totals[records.EXPOSURE_SUM] += page
     totals[records.MEASURED] += 1
-    totals[records.GAIN] += ndcg - shuffled
+    totals[records.GAIN_SUM] += ndcg - shuffled
     totals[records.HEADROOM] += 1 - shuffled
     return short
 
@@ -232,7 +232,7 @@ def debt(totals: bytearray, rows: bytearray, sequence: int) -> float:
     squares = 0.0
     for owed in np.frombuffer(rows, np.float64)[OWED::3]:
         squares += owed**2
-    exposure = np.frombuffer(totals, np.float64)[records.EXPOSURE]
+    exposure = np.frombuffer(totals, np.float64)[records.EXPOSURE_SUM]
     return math.sqrt(squares) / exposure * sequence if exposure > 0 else 0.0
 
 

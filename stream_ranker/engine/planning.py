@@ -54,10 +54,8 @@ def make_plan(
 
     `merits` is empty where they are the relevance, and `providers` where none counts.
     """
-    unmasked = _rank_items(
-        scores, int(places[policies.TRANSFORM]), places[policies.EXPOSURE :], plan
-    )
-    if places[policies.CAP] > 0 and len(providers) and unmasked < places[policies.SIZE]:
+    unmasked = _rank_items(scores, int(places[policies.TRANSFORM]), places[policies.RANKS :], plan)
+    if places[policies.CAP] > 0 and len(providers) and unmasked < places[policies.PAGE_SIZE]:
         _cap_masked(plan, unmasked, providers, nobody, places[policies.CAP])
     owners = number_owners(plan, unmasked, providers, nobody, places)
     capped, floor = if_capped(owners), places[policies.LEVEL]
@@ -118,7 +116,7 @@ def number_owners(
     """
     if len(providers) == 0:
         return Owners(providers, providers, len(providers))
-    cap, page, size = int(places[policies.CAP]), int(places[policies.SIZE]), 4
+    cap, page, size = int(places[policies.CAP]), int(places[policies.PAGE_SIZE]), 4
     while size < 2 * len(providers):
         size *= 2
     keys, numbers = np.empty(size, np.int64), np.full(size, -1, np.int64)

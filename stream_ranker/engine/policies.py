@@ -17,8 +17,8 @@ from .scores import CODES
 T = TypeVar("T")
 
 MIN_NDCG, ALPHA, MAX_UNFAIRNESS = range(3)  # the ways to choose the trade-off
-# How the kernels take a policy and its places. The exposure of each rank follows from EXPOSURE on.
-TRANSFORM, EQUAL, TRADE_OFF, LEVEL, CAP, PAGE_FLOOR, SIZE, COUNT, EXPOSURE = range(9)
+# How the kernels take a policy and its places. The exposure of each rank follows from RANKS on.
+TRANSFORM, EQUAL, TRADE_OFF, LEVEL, CAP, PAGE_FLOOR, PAGE_SIZE, ANSWER_SIZE, RANKS = range(9)
 _FAINTEST = 1e-30  # If pins leave no place with more attention, sums of it would not stay in range.
 _MOST_PLACES = 10_000  # in all the shapes of page that a policy remembers
 

@@ -132,7 +132,8 @@ class PlanCache:
         self.bytes += size
 
     def touch(self, query: Query) -> None:
-        self._entries.move_to_end(query)
+        if query in self._entries:
+            self._entries.move_to_end(query)
 
     def release(self, query: Query) -> None:
         entry = self._entries.pop(query, None)
@@ -147,7 +148,9 @@ class Queries:
     also listed as `grown` if the cache must weigh it again, which `tidy` sees to.
     """
 
-    def __init__(self, store: Store, limits: Limits, cache: PlanCache) -> None:
+    def __init__(
+        self, store: Store, limits: Limits, cache: PlanCache, catch_up: Callable[[], None]
+    ) -> None:
         self.live: dict[str, Query] = {}
         self.unsaved: dict[str, Query] = {}
         self.grown: list[str] = []
@@ -157,6 +160,7 @@ class Queries:
         self.may_write_pieces = True
         self.usual_bytes = 2_000.0  # that saving a query writes, lately
         self._store, self._limits, self._cache = store, limits, cache
+        self._catch_up = catch_up  # books the pages that wait in the batch
 
     def relevance(self, query_id: str) -> StoredRelevance | None:
         query = self.live.get(query_id)
@@ -176,7 +180,7 @@ class Queries:
         self.live[query_id] = self.unsaved[query_id] = query
 
     def tidy(self) -> None:
-        """Have the cache hold what has `grown`. It may save any query, so none may be behind."""
+        """Have the cache hold what has `grown`. It may save and drop any query."""
         grown, self.grown = self.grown, []
         for query_id in grown:
             if query_id in self.live:
@@ -286,6 +290,7 @@ class Queries:
 
     def save_all(self) -> None:
         """Bring the store up to date."""
+        self._catch_up()
         for query_id in list(self.unsaved):
             query = self.unsaved.pop(query_id, None)
             if query is None:
@@ -304,6 +309,7 @@ class Queries:
     def drop(self, query_id: str) -> None:
         """Leave the query to the store."""
         if query_id in self.unsaved:
+            self._catch_up()
             self._save(query_id, self.unsaved[query_id])
         self.discard(query_id)
 

@@ -79,13 +79,13 @@ def serve_all(
     written = ids.write_head(answers, 0, len(requests))
     for request in requests:
         n, places = request[COUNT], floats[request[PLACES] :]
-        count, hashes = int(places[policies.COUNT]), all_hashes[:n]
+        count, hashes = int(places[policies.ANSWER_SIZE]), all_hashes[:n]
         ids.scan(text, request[IDS], starts, hashes)
         prepared = _plan(request, floats, ints, context, room)
         plan, unmasked, _, owners = prepared
         ranking, notes = ranks[:count], all_notes[answered : answered + count]
         if request[LEDGER] == ABSENT:
-            pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
+            pages.complete(ranking, plan, unmasked, owners, int(places[policies.PAGE_SIZE]), False)
         else:
             book = _open_ledger(request, heads[request[LEDGER] :], floats, ints, plan)
             booked += _serve(request, floats, ints, hashes, context, prepared, book, ranking, notes)
@@ -142,7 +142,7 @@ def _serve(
     n, places = request[COUNT], floats[request[PLACES] :]
     slots, groups = _numbers(ints, request[SLOTS], n), _numbers(ints, request[GROUPS], n)
     if n == 0 or plan[EXPOSURE, 0] == 0:
-        pages.complete(ranking, plan, unmasked, owners, int(places[policies.SIZE]), False)
+        pages.complete(ranking, plan, unmasked, owners, int(places[policies.PAGE_SIZE]), False)
         ledger.enter(totals, rows, own, plan, ranking, 0.0)
         return 0.0
     spend = 0.0
@@ -171,7 +171,7 @@ def _serve(
             shortfall,
             places[policies.PAGE_FLOOR],
         )
-        pages.choose_page(wish, plan, owners, int(places[policies.SIZE]), floors, ranking)
+        pages.choose_page(wish, plan, owners, int(places[policies.PAGE_SIZE]), floors, ranking)
     else:
         for rank in range(len(ranking)):
             ranking[rank] = ints[request[GIVEN_PAGE] + rank]
@@ -308,7 +308,10 @@ def _note_sorting(
     notes: Vector,
 ) -> None:
     """The page that plain sorting would have given, and so which items have moved at all."""
-    plain, size = np.empty(len(ranking), np.int64), int(floats[request[PLACES] + policies.SIZE])
+    plain, size = (
+        np.empty(len(ranking), np.int64),
+        int(floats[request[PLACES] + policies.PAGE_SIZE]),
+    )
     pages.complete(plain, plan, unmasked, owners, size, False)
     for rank in range(len(ranking)):
         item = int(plan[ITEM, ranking[rank]])

@@ -102,6 +102,7 @@ def test_a_wrong_argument_is_a_wrong_setting_and_shows_no_password(nowhere):
     with pytest.raises(SettingError, match="schema_registry_url must be a URL") as raised:
         Ranker(nowhere, schema_registry_url=f"http://user:secret@{nowhere}")
     assert "secret" not in str(raised.value)
+    assert isinstance(raised.value, ValueError)  # as released programs catch it
 
 
 def test_closing_ends_every_wait(nowhere):

@@ -12,11 +12,13 @@ from stream_ranker.engine import (
     InvalidMessage,
     Item,
     Limits,
+    PlanCache,
     Policy,
     RelevanceUpdate,
+    Retention,
     Rulebook,
 )
-from tests.engine.support import rank, stored
+from tests.engine.support import account, rank, stored
 
 RULES = Rulebook(
     default=Policy(max_per_provider=2),
@@ -68,6 +70,43 @@ def test_neither_batches_nor_details_change_a_page(seed, fairness, rules):
     assert served(seed, lambda: chance.randrange(1, 200), details=True, **options) == singly
     at_once = served(seed, lambda: 600, **options)
     assert at_once == served(seed, lambda: 1, **options) and at_once[0] == singly[0]
+
+
+@pytest.mark.parametrize("fairness", ["off", "meritocratic"])
+@pytest.mark.parametrize("seed", range(4))
+def test_anything_may_happen_between_the_impressions_of_a_batch(seed, fairness):
+    def run(one_by_one):
+        chance, answers = random.Random(seed), []
+        cache = PlanCache(0)
+        engine = Engine(Policy(depth=4), provider_fairness=fairness, cache=cache)
+        neighbour = Engine(cache=cache)
+        interruptions = [
+            lambda: engine.update(RelevanceUpdate("a", {"1": chance.random(), "2": 0.5})),
+            lambda: engine.forget_query("c"),
+            lambda: engine.forget_provider("1"),
+            lambda: engine.warm("abc"),
+            lambda: Retention().sweep([engine], 0.0),
+            lambda: neighbour.rank(Impression("n", items={"x": chance.random(), "y": 1})),
+            engine.seal,
+        ]
+        for impression in traffic(seed):
+            (engine.admit_late if chance.random() < 0.1 else engine.admit)(impression)
+            if one_by_one:
+                answers += engine.answers().rankings
+            if chance.random() < 0.1:
+                chance.choice(interruptions)()
+        answers += engine.answers().rankings
+        return list(map(str, answers)), [account(engine, query) for query in "abc"]
+
+    assert run(one_by_one=False) == run(one_by_one=True)
+
+
+def test_a_rollback_drops_the_answers_that_wait():
+    engine = Engine()
+    engine.admit(Impression("q", candidates={"a": 1}))
+    engine.rollback()
+    assert engine.answers().rankings == []
+    assert engine.rank(Impression("q", candidates={"a": 1})).sequence == 0
 
 
 def test_details_describe_the_page_that_was_served():

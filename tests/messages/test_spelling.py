@@ -355,3 +355,24 @@ def test_what_a_decoder_has_learned_never_changes_a_result(fields):
                 checker, taken = Checker(names, Limits()), taken + 1
                 assert (typed, []) == (checker.message(message, Impression), checker.notices)
     assert taken > 400
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"query_id": "q", "candidates": [{"id": "a", "score": 1}], "deadline_ms": 5},
+        {"query_id": "a[b", "deadline_ms": 5, "candidates": [{"id": "a", "score": 1}]},
+        {"query_id": "a[b", "deadline_ms": 5, "impression_id": "c]", "candidates": {"a": 1}},
+        {"query_id": "q[1]", "deadline_ms": 5, "candidates": {"a": 1}},
+        {"exclude": ["b"], "deadline_ms": 5, "query_id": "q", "candidates": [{"id": "a"}]},
+        {"candidates": [{"id": "]"}], "deadline_ms": 5, "query_id": "q"},
+    ],
+)
+def test_brackets_anywhere_do_not_mislead_a_glance(message):
+    expected = Impression(message["query_id"], message.get("impression_id"), deadline_ms=5)
+    assert Reader().glance(json.dumps(message).encode()) == expected
+
+
+@pytest.mark.parametrize("field", ["items", "remove"])
+def test_a_glance_sees_an_update_whose_list_is_the_only_one(field):
+    assert Reader().glance(json.dumps({"query_id": "q", field: ["a"]}).encode()) is None

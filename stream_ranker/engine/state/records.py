@@ -11,7 +11,7 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
-from stream_ranker.engine import ids as packing
+from stream_ranker.engine.ids import pack, unpack
 from stream_ranker.engine.items import Columns
 from stream_ranker.expohedron.arrays import Flags, Vector
 from stream_ranker.expohedron.jit import quick
@@ -24,16 +24,17 @@ FORMAT = 3
 _PLAIN_FORMAT = 2
 FLOAT = np.dtype("<f8")
 
-TARGET, PLANNED, OWED = range(3)  # the sums in an item's row
+TARGET_SUM, PLANNED, OWED = range(3)  # the sums in an item's row
 ROW_BYTES = 3 * FLOAT.itemsize
-# A query's totals. Three of them stand in for the rows that were dropped.
-NDCG, EXPOSURE, MEASURED, GAIN, HEADROOM, WRITTEN_OFF, MISSED_SQUARES, PRICE_SQUARES = range(8)
+# A query's totals.
+NDCG_SUM, EXPOSURE_SUM, MEASURED, GAIN_SUM, HEADROOM = range(5)
+WRITTEN_OFF, MISSED_SQUARES, PRICE_SQUARES = range(5, 8)  # these stand in for dropped rows
 NDCG_OWED = 8  # the points' nDCG less the pages'
 TOTALS_BYTES = 9 * FLOAT.itemsize
 
 _HEADER = struct.Struct("<Bd")  # the format, and when the record was written
 _HEAD = struct.Struct("<BdII")  # the same, then the count of pieces and their bytes
-_NO_IDS = msgspec.Raw(packing.pack([]))
+_NO_IDS = msgspec.Raw(pack([]))
 _FAR = 1e100  # beyond any true sum of exposures, and safe to square
 
 
@@ -105,7 +106,7 @@ class Progress(msgspec.Struct, array_like=True, gc=False):
         return len(self.last_seen) // 8
 
     def other_ids(self) -> list[str]:
-        return packing.unpack(self.others)
+        return unpack(self.others)
 
     def table(self) -> Vector:
         """A view of the rows. They cannot grow while it lives."""
@@ -163,7 +164,7 @@ class Change(msgspec.Struct, array_like=True):
             self.sequence,
             self.totals,
             bytearray(self.rows[: ROW_BYTES * stored] + rows.tobytes()),
-            msgspec.Raw(packing.pack(others)),
+            msgspec.Raw(pack(others)),
             bytearray(last_seen.tobytes()),
             self.goal_checksum,
             self.mix_checksum,
@@ -188,7 +189,8 @@ class _Progress1(msgspec.Struct, array_like=True):
 
     def migrated(self) -> Progress:
         totals = np.zeros(TOTALS_BYTES // FLOAT.itemsize, FLOAT)
-        totals[NDCG], totals[EXPOSURE] = self.ndcg_sum, self.page_exposure * float(self.sequence)
+        totals[NDCG_SUM] = self.ndcg_sum
+        totals[EXPOSURE_SUM] = self.page_exposure * float(self.sequence)
         rows = np.frombuffer(self.ledger, FLOAT).reshape(3, -1).T.tobytes()
         return Progress(self.sequence, bytearray(totals), bytearray(rows), _NO_IDS, bytearray())
 
@@ -285,5 +287,5 @@ def _in_range(totals: bytearray, rows: bytearray, last_seen: bytearray) -> bool:
     for part in (rows, last_seen):
         for value in np.frombuffer(part, np.float64):
             sound &= -_FAR < value < _FAR
-    exposure = np.frombuffer(totals, np.float64)[EXPOSURE]
+    exposure = np.frombuffer(totals, np.float64)[EXPOSURE_SUM]
     return sound and (exposure == 0 or exposure > 1 / _FAR)
