@@ -73,9 +73,9 @@ class Batch:
         query: Query | None,
         page: NDArray[np.int32] | None = None,
     ) -> None:
-        """`serve` fills in the page of this, the next answer. Without a query nothing is booked.
+        """`serve` fills in the page of `ranking`, which the caller appends to the `answers` next.
 
-        A `page` that a word has given is only booked.
+        Without a query nothing is booked. A `page` that a word has given is only booked.
         """
         items, count = request.items, len(request.items.ids)
         if query is None:

@@ -119,9 +119,8 @@ class Engine:
     @property
     def unwritten_bytes(self) -> int:
         """About the bytes that `changes` would give."""
-        queries, written = self.queries, sum(t.written_bytes for t in self.store.all_tables)
-        unsaved = int(len(queries.unsaved) * queries.usual_bytes)
-        return written + unsaved + self._fairness.unwritten_bytes
+        written = sum(table.written_bytes for table in self.store.all_tables)
+        return written + self.queries.unsaved_bytes + self._fairness.unwritten_bytes
 
     @property
     def memory_bytes(self) -> int:
@@ -152,10 +151,10 @@ class Engine:
         return self._only_answer()
 
     def rank_all(
-        self, impressions: Iterable[Impression], rooms: Sequence[int] | None = None
+        self, impressions: Sequence[Impression], rooms: Sequence[int] | None = None
     ) -> Answers:
         """Answer impressions in order, as `rank` would one by one, but much faster."""
-        for position, impression in enumerate(impressions):
+        for position, impression in enumerate(list(impressions)):  # an iterator could fail midway
             self.admit(impression, AMPLE if rooms is None else rooms[position])
         return self.answers()
 
@@ -165,9 +164,10 @@ class Engine:
         return self._only_answer()
 
     def admit(self, impression: Impression, room: int = AMPLE) -> None:
-        """Take in one impression of a batch, which `answers` ends. Until then, do not `rank`.
+        """Take in one impression of a batch, which `answers` ends.
 
-        It is quickest to decode each impression just before this, and to keep none.
+        Until then, neither `rank` nor use another engine that has the same `Steering`. It is
+        quickest to decode each impression just before this, and to keep none.
         """
         queries, batch, query_id = self.queries, self._batch, impression.query_id
         rankings, impression_id = batch.answers.rankings, impression.impression_id
@@ -281,7 +281,7 @@ class Engine:
     def rollback(self, *unwritten: Checkpoint) -> None:
         """Return to the last commit or seal, and undo these checkpoints, given oldest first."""
         self._batch.clear()
-        self._batch.answers = Answers()
+        self._batch.answers, self.queries.new_bytes = Answers(), 0
         for query_id in [*self.queries.unsaved, *self.queries.grown]:
             self.queries.discard(query_id)
         for checkpoint in reversed([*unwritten, self._close([], [])]):
@@ -319,6 +319,10 @@ class Engine:
         if request and request.notices:
             self._refuse_if_strict(request.notices)
         if request and not holdout:
+            if impression.candidates is not None:
+                query = query or queries.open(query_id, stored)
+                if (excess := sizes.of_rows(request.items) - query.record_room) > 0:
+                    raise sizes.too_large(excess, self._limits)
             self._fairness.prepare(request)
             if update and stored and current and stored.ids == current.ids:
                 queries.open(query_id, current)  # its ledger may be damaged
@@ -341,15 +345,14 @@ class Engine:
                 self._plan(query_id, query, request)
             self._serve_stored(query, ranking)
         else:
-            self._serve_own(query, request, ranking, impression.candidates is not None)
+            self._serve_own(query, request, ranking)
         return ranking
 
-    def _serve_own(self, query: Query, request: Request, ranking: Ranking, is_new: bool) -> None:
-        """A request that has its own places or policy, or items of which each may be new."""
+    def _serve_own(self, query: Query, request: Request, ranking: Ranking) -> None:
+        """A request that has its own items, places or policy."""
         queries, count = self.queries, len(request.items.ids)
-        excess = len(request.items.packed_ids) + sizes.OTHER_BYTES * count - query.room
-        if is_new and excess > 0:
-            raise sizes.too_large(excess, self._limits)
+        if ranking.sequence == 0:
+            queries.new_bytes += sizes.of_rows(request.items)
         if query.word:
             query.word.flush()
         self._batch.add(request, ranking, query)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from stream_ranker.expohedron.arrays import Indices
 from stream_ranker.expohedron.jit import leaf, quick
 
-pack = msgspec.msgpack.Encoder().encode
+pack = msgspec.msgpack.Encoder(enc_hook=str).encode  # the hook is for subclasses of str
 unpack = msgspec.msgpack.Decoder(list[str]).decode
 unpack_pages = msgspec.msgpack.Decoder(list[tuple[str, ...]]).decode
 

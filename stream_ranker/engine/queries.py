@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Literal
+from weakref import WeakMethod
 from zlib import crc32
 
 import msgspec
@@ -61,9 +62,9 @@ class Query:
         "ledger",
         "plan",
         "progress",
+        "record_room",
         "relevance",
         "request",
-        "room",
         "slots",
         "version",
         "widest",
@@ -72,7 +73,7 @@ class Query:
 
     def __init__(self, relevance: StoredRelevance | None, progress: Progress, room: int) -> None:
         self.relevance = relevance
-        self.room = room  # the bytes that its record has for `others`
+        self.record_room = room  # the bytes that its record has for `others`
         self.version = relevance.version if relevance else None
         self.progress = progress
         self.ledger = Ledger(progress, relevance.ids if relevance else [])
@@ -95,7 +96,7 @@ class Query:
     @property
     def outgrows_record(self) -> bool:
         progress = self.progress
-        return len(progress.others) + sizes.OTHER_BYTES * progress.other_count > self.room
+        return len(progress.others) + sizes.OTHER_BYTES * progress.other_count > self.record_room
 
     def flush(self) -> None:
         """Bring the ledger up to date with all that its word has served."""
@@ -159,8 +160,15 @@ class Queries:
         self.touch_seconds = float("inf")
         self.may_write_pieces = True
         self.usual_bytes = 2_000.0  # that saving a query writes, lately
+        self.new_bytes = 0  # of the first requests of unsaved queries, which may be far more
         self._store, self._limits, self._cache = store, limits, cache
-        self._catch_up = catch_up  # books the pages that wait in the batch
+        # It books the pages that wait. Weak, or a shared cache would keep the engine's books open.
+        self._book_waiting = WeakMethod(catch_up)
+
+    @property
+    def unsaved_bytes(self) -> int:
+        """About what `save_all` would write."""
+        return max(int(len(self.unsaved) * self.usual_bytes), self.new_bytes)
 
     def relevance(self, query_id: str) -> StoredRelevance | None:
         query = self.live.get(query_id)
@@ -205,7 +213,7 @@ class Queries:
         elif query or query_id in store.progress_table(query_id).records:
             query = self.open(query_id, current)
             query.revise(revised)
-            query.room = sizes.ledger_room(query_id, len(revised.ids), self._limits)
+            query.record_room = sizes.ledger_room(query_id, len(revised.ids), self._limits)
             self.bound(query, spared=0)
             store.ledgers.write(query_id, None)
             self.live[query_id] = query
@@ -291,6 +299,7 @@ class Queries:
     def save_all(self) -> None:
         """Bring the store up to date."""
         self._catch_up()
+        self.new_bytes = 0
         for query_id in list(self.unsaved):
             query = self.unsaved.pop(query_id, None)
             if query is None:
@@ -319,6 +328,10 @@ class Queries:
         query = self.live.pop(query_id, None)
         if query:
             self._cache.release(query)
+
+    def _catch_up(self) -> None:
+        if book := self._book_waiting():
+            book()
 
     def _times_forgotten(self) -> int:
         stored = self._store.counts.records.get(_FORGOTTEN)

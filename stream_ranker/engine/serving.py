@@ -73,7 +73,7 @@ def serve_all(
     heads, largest = np.frombuffer(ledgers, np.int64), 0
     for request in requests:
         largest = max(largest, request[COUNT])
-    room, ranks = np.empty(planning.ROWS * largest), np.empty(largest, np.int64)
+    scratch, ranks = np.empty(planning.ROWS * largest), np.empty(largest, np.int64)
     starts, all_hashes = np.empty(largest + 1, np.int64), np.empty(largest, np.int64)
     answered, listed, booked = 0, 0, 0.0
     written = ids.write_head(answers, 0, len(requests))
@@ -81,7 +81,7 @@ def serve_all(
         n, places = request[COUNT], floats[request[PLACES] :]
         count, hashes = int(places[policies.ANSWER_SIZE]), all_hashes[:n]
         ids.scan(text, request[IDS], starts, hashes)
-        prepared = _plan(request, floats, ints, context, room)
+        prepared = _plan(request, floats, ints, context, scratch)
         plan, unmasked, _, owners = prepared
         ranking, notes = ranks[:count], all_notes[answered : answered + count]
         if request[LEDGER] == ABSENT:
@@ -102,7 +102,7 @@ def serve_all(
 
 @kernel
 def _plan(
-    request: Indices, floats: Vector, ints: Indices, context: Context, room: Vector
+    request: Indices, floats: Vector, ints: Indices, context: Context, scratch: Vector
 ) -> tuple[Vector, int, float, Owners]:
     """The plan, its unmasked items and nDCG floor, and the providers if the cap binds."""
     n, places = request[COUNT], floats[request[PLACES] :]
@@ -114,7 +114,7 @@ def _plan(
             providers = providers[:0]
         owners = planning.number_owners(plan, unmasked, providers, request[NOBODY], places)
         return plan, unmasked, stored[1], planning.if_capped(owners)
-    plan = room[: planning.ROWS * n].reshape(planning.ROWS, n)
+    plan = scratch[: planning.ROWS * n].reshape(planning.ROWS, n)
     scores = floats[request[SCORES] : request[SCORES] + n]
     merits = floats[:0] if request[MERITS] == ABSENT else floats[request[MERITS] :]
     shares = planning.NO_SHARES if request[SLOTS] == ABSENT else context.shares

@@ -6,6 +6,7 @@ from stream_ranker.messages.errors import InvalidMessage, Reason
 from stream_ranker.messages.limits import Limits
 from stream_ranker.messages.types import Ranking
 
+from .items import Columns
 from .request import Request
 from .state.records import FLOAT, ROW_BYTES
 
@@ -26,6 +27,11 @@ def ledger_room(query_id: str, stored: int, limits: Limits) -> int:
     if limits.max_state_bytes is None:
         return AMPLE
     return limits.max_state_bytes - _PROGRESS_FRAME - len(query_id.encode()) - ROW_BYTES * stored
+
+
+def of_rows(items: Columns) -> int:
+    """The bytes that these items take among a ledger's `others`."""
+    return len(items.packed_ids) + OTHER_BYTES * len(items.ids)
 
 
 def check_storable(query_id: str, record: bytes, stored: int, limits: Limits) -> None:

@@ -17,8 +17,9 @@ from stream_ranker.engine import (
     RelevanceUpdate,
     Retention,
     Rulebook,
+    decode_impression,
 )
-from tests.engine.support import account, rank, stored
+from tests.engine.support import account, rank, reopened, stored
 
 RULES = Rulebook(
     default=Policy(max_per_provider=2),
@@ -99,6 +100,34 @@ def test_anything_may_happen_between_the_impressions_of_a_batch(seed, fairness):
         return list(map(str, answers)), [account(engine, query) for query in "abc"]
 
     assert run(one_by_one=False) == run(one_by_one=True)
+
+
+def test_an_iterator_that_fails_leaves_no_answer_behind():
+    engine = Engine()
+    with pytest.raises(InvalidMessage):
+        engine.rank_all(map(decode_impression, [b'{"query_id": "a"}', b"not JSON"]))
+    assert [each.query_id for each in engine.rank_all([Impression("b")]).rankings] == ["b"]
+
+
+def test_large_new_ledgers_count_as_unwritten_at_their_size():
+    engine = Engine()
+    candidates = {f"item {number}": 1 / (1 + number) for number in range(500)}
+    engine.rank_all([Impression(str(number), candidates=candidates) for number in range(10)])
+    expected = engine.unwritten_bytes
+    assert expected == pytest.approx(sum(len(value) for _, value in engine.changes()), rel=0.05)
+
+
+def test_candidates_that_are_too_large_leave_a_full_provider_ledger_alone():
+    def offered(count):
+        return [Item(f"{number:0100}", 1, provider=number) for number in range(count)]
+
+    first = Engine(provider_fairness="meritocratic")
+    first.rank(Impression("q", candidates=offered(9)))
+    limits = Limits(max_providers=4, max_state_bytes=2_000)
+    engine = reopened(stored(first), limits=limits, provider_fairness="meritocratic")
+    with pytest.raises(InvalidMessage, match="state would take"):
+        engine.rank(Impression("other", candidates=offered(50)))
+    assert engine.changes() == []
 
 
 def test_a_rollback_drops_the_answers_that_wait():

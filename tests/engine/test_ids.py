@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from stream_ranker.engine import Engine, Impression, Policy, ids
+from stream_ranker.engine import Candidates, Engine, Impression, Policy, choose_goal, ids
 from tests.engine.support import account
 
 # Around each size at which MessagePack changes its tag. "¥" ends in the tag of five bytes.
@@ -53,3 +53,9 @@ def test_odd_ids_come_back_whole_in_pages_and_ledgers():
         assert sorted(engine.rank(Impression("q", candidates=candidates)).ranking) == sorted(listed)
         engine.drop_plans()
     assert sorted(item.id for item in account(engine).items) == sorted(listed)
+
+
+def test_stored_candidates_may_have_numpys_strings_as_ids():
+    names, scores = list(np.array(["a", "b"])), np.array([0.75, 0.25]).tobytes()
+    goal = choose_goal(Candidates(names, scores, None, None, None, "none"))
+    assert goal.relevance.tolist() == [0.75, 0.25]

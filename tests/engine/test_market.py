@@ -6,6 +6,7 @@ import pytest
 from stream_ranker import expohedron as ex
 from stream_ranker.engine import (
     Engine,
+    PlanCache,
     Policy,
     Rulebook,
     Steering,
@@ -81,6 +82,17 @@ def test_an_engine_that_is_built_anew_on_its_store_counts_its_debts_once():
     for _ in range(3):
         engine = Engine(POLICY, store=store, steering=steering, provider_fairness="demographic")
         rank(engine, candidates=HOPELESS)
+        engine.commit()
+    assert debt(steering) == 1.5
+
+
+def test_a_plan_in_a_shared_cache_does_not_keep_its_engines_debts_counted():
+    steering, store, cache = Steering(), Store(), PlanCache()
+    for _ in range(3):
+        engine = Engine(
+            POLICY, store=store, steering=steering, cache=cache, provider_fairness="demographic"
+        )
+        rank(engine, items=HOPELESS)
         engine.commit()
     assert debt(steering) == 1.5
 

@@ -125,15 +125,20 @@ class Intake:
         return total
 
     def _resume(self, lanes: list[Lane]) -> None:
+        sought = []
         for lane in lanes:
             with suppress(KafkaException):  # fetching has not started yet, or a rebalance has
                 self._member.seek(TopicPartition(*lane.place, lane.position))
-                lane.flowing = True
-        # A broker's thread with nothing to fetch sleeps for a second, and only a request wakes it.
-        if ends := [TopicPartition(*lane.place, OFFSET_END) for lane in lanes if lane.flowing]:
+                sought.append(lane)
+        if not sought:
+            return
+        ends = [TopicPartition(*lane.place, OFFSET_END) for lane in sought]
+        with suppress(KafkaException):
             self._member.resume(ends)  # together, or all would wait for a fetch of the first
-            with suppress(KafkaException):
-                self._member.offsets_for_times(ends, _WAKE_SECONDS)
+            for lane in sought:
+                lane.flowing = True
+            # A broker's thread with nothing to fetch sleeps for a second, until a request comes.
+            self._member.offsets_for_times(ends, _WAKE_SECONDS)
 
     def _follow_updates(self, wanted: list[Lane]) -> None:
         """Have the second consumer read just these, each from its position."""

@@ -6,7 +6,6 @@
 It only steers, so it needs no transaction: whatever is lost is mended by sending a part whole.
 """
 
-import math
 import threading
 import time
 from collections import OrderedDict, deque
@@ -39,6 +38,7 @@ _QUIET_SECONDS = 3.0  # with nothing to read, before a start stops waiting for t
 _STALE_SECONDS = 60.0  # of a part; longer than a dead worker keeps its partitions
 _DEPARTED_SECONDS = 600.0  # before a dead worker's heartbeat is deleted
 _TAKE_SECONDS = 0.002  # of one turn of the loop, so that a burst of news delays no reply
+_IDLE_TAKE_SECONDS = 1.0  # with no partition, nobody waits for the loop but the group
 _ROOM_SECONDS = 0.05  # between tries while the producer's queue is full
 _MOST_UNSENT = 10_000  # batches; a feed that is stuck must not fill the memory
 _OWNER_HEADER = "owner"
@@ -141,9 +141,8 @@ class MarketFeed(Feed):
             self._follow_ownership(engines)
             self._choose_parts(steering)
         if self._steered_by and self._steered_by.news:
-            self._take_news(
-                steering, self._steered_by, now + _TAKE_SECONDS if engines else math.inf
-            )
+            seconds = _TAKE_SECONDS if engines else _IDLE_TAKE_SECONDS
+            self._take_news(steering, self._steered_by, now + seconds)
 
     def publish(self, part: int, records: Sequence[StateRecord]) -> None:
         """Pass on what a committed batch changed."""
