@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 
+from stream_ranker.forecast.text import counted
 from stream_ranker.messages.errors import printable, quoted
 
 from .findings import Account, Findings, Interval, Profile, Share
@@ -135,26 +136,27 @@ def warnings(
         )
     unmatched = feedback["no_record"] + feedback["not_shown"]
     if unmatched > _MOST_UNMATCHED * (unmatched + feedback["matched"]):
-        yield f"{unmatched:,} feedback events match no record, or no item on its page"
+        yield f"{counted(unmatched, 'feedback event')} matched no record, or no item on its page"
     if other_actions and not feedback["matched"]:
         yield (
             f"No {quoted(found.action)} matches a page. --action can choose another, such as "
             f"{', '.join(map(quoted, other_actions))}"
         )
     foreign_beside_ours = 0 if found.foreign else records["foreign"]
-    for count, problem in (
-        (records["without_details"], "records that have no details, and are left out"),
-        (records["undated"], "records that have no time, and are left out of the period"),
-        (foreign_beside_ours, "rankings of Metarank, left out beside ours"),
+    for count, noun, problem in (
+        (records["without_details"], "record", "with no details, left out"),
+        (records["undated"], "record", "with no time, left out of the period"),
+        (foreign_beside_ours, "ranking", "of Metarank, left out beside ours"),
         (
             records["ambiguous"],
-            "impression ids with different pages. Only the first page counts, and not in the fit",
+            "impression id",
+            "with different pages. Only the first page counts, and not in the fit",
         ),
-        (records["unreadable"], f"records that cannot be read. The first is {bad_record}"),
-        (feedback["unreadable"], f"events that cannot be read. The first is {bad_feedback}"),
+        (records["unreadable"], "record", f"that cannot be read. The first is {bad_record}"),
+        (feedback["unreadable"], "event", f"that cannot be read. The first is {bad_feedback}"),
     ):
         if count:
-            yield f"There are {count:,} {problem}"
+            yield f"The input has {counted(count, noun)} {problem}"
 
 
 def _rises(profile: Profile) -> bool:
@@ -163,7 +165,8 @@ def _rises(profile: Profile) -> bool:
 
 def profile_title(profile: Profile) -> str:
     name = "Attention" if profile.name is None else f"Attention in {quoted(profile.name)}"
-    return f"{name}, from {profile.impressions:,} pages and {profile.clicks:,} clicks"
+    pages, clicks = counted(profile.impressions, "page"), counted(profile.clicks, "click")
+    return f"{name}, from {pages} and {clicks}"
 
 
 def profile_notes(found: Findings, profile: Profile) -> Iterator[str]:

@@ -128,7 +128,8 @@ def test_all_feedback_is_accounted_for(tmp_path):
         **{"matched": 2, "repeats": 1, "pinned": 1, "not_shown": 2, "no_record": 1, "no_page": 1},
         **{"other_actions": 1, "unreadable": 2, "outside_period": 0},
     }
-    assert warned(found, "3 feedback events match no record") and warned(found, "f.jsonl, line 10")
+    assert warned(found, "3 feedback events matched no record")
+    assert warned(found, "2 events that cannot be read") and warned(found, "f.jsonl, line 10")
 
 
 def test_pins_do_not_bias_it(tmp_path):

@@ -30,6 +30,7 @@ def test_a_damaged_record_is_named_and_the_others_count(tmp_path, details):
     found = findings(tmp_path, [GOOD, record("bad", SCORES["a"], ["a1", "a0"], **details)], [])
     assert (found["records"]["ranked"], found["records"]["unreadable"]) == (1, 1)
     assert warned(found, "r.jsonl, line 2") and warned(found, "details")
+    assert warned(found, "1 record that cannot be read")
 
 
 @pytest.mark.parametrize(
