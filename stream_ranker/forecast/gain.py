@@ -16,6 +16,7 @@ from stream_ranker.messages.policy import TRADE_OFFS
 from stream_ranker.metrics.gain import WIDESPREAD, is_low
 
 from .query import with_defaults
+from .summary import weights_of
 
 _NO_GAIN = 1e-9  # in nDCG: the scores are equal but for rounding
 _TRIED = 200  # queries on which each cure is tried
@@ -136,8 +137,12 @@ class GainCheck:
         return gain_kept(*np.average(measured, axis=0, weights=weights).tolist())
 
 
-def check_gain(queries: Mapping[str, Candidates], policy: Policy) -> Finding | None:
-    check = GainCheck(policy)
+def check_gain(
+    queries: Mapping[str, Candidates],
+    policy: Policy,
+    frequencies: Mapping[str, float] | None = None,
+) -> Finding | None:
+    check, weights = GainCheck(policy), weights_of(queries, frequencies or {})
     for query_id, candidates in queries.items():
-        check.add(query_id, candidates, choose_goal(candidates, policy), 1.0)
+        check.add(query_id, candidates, choose_goal(candidates, policy), weights[query_id])
     return check.finding()

@@ -10,12 +10,17 @@ from stream_ranker.cli import main
 from stream_ranker.cli.load.publisher import Publisher
 from stream_ranker.engine import Limits, Policy
 from stream_ranker.files.kafka_records import pack
+from tests.forecast.support import COSINES, GRADES
 from tests.support import free_port
 
 
 def load(content, *flags):
     arguments = ["load", "-", "--bootstrap-servers", f"127.0.0.1:{free_port()}", *flags]
     return CliRunner().invoke(main, arguments, content, catch_exceptions=False)
+
+
+def stop(_publisher):
+    raise KeyboardInterrupt
 
 
 def packed(messages, send_policy=True, **settings):
@@ -85,9 +90,6 @@ def test_a_fault_is_found_without_a_broker(content, flags, status, words):
     ids=range(6),
 )
 def test_shared_settings_are_not_pinned_in_silence(flags, variables, words, tmp_path, monkeypatch):
-    def stop(_publisher):
-        raise KeyboardInterrupt
-
     monkeypatch.setattr(Publisher, "connect", stop)  # the warning must come before this
     monkeypatch.chdir(tmp_path)
     for name, value in variables.items():
@@ -96,6 +98,18 @@ def test_shared_settings_are_not_pinned_in_silence(flags, variables, words, tmp_
     warnings, checked, _ = load("q,a,1\n", *flags).stderr.partition("Checked 1 message")
     assert checked
     assert words in warnings if words else warnings == ""
+
+
+@pytest.mark.parametrize(("frequency", "level"), [(1, "Note"), (100, "Warning")])
+def test_one_narrow_query_is_a_warning_if_it_is_asked_most(frequency, level, monkeypatch):
+    monkeypatch.setattr(Publisher, "connect", stop)
+    queries = [(f"q{n}", GRADES, 1) for n in range(9)] + [("x", COSINES, frequency)]
+    content = "query,item,score,frequency\n" + "".join(
+        f"{query},{item},{score},{often}\n"
+        for query, scores, often in queries
+        for item, score in scores.items()
+    )
+    assert load(content, "--depth", "5").stderr.startswith(f"{level}: On query 'x'")
 
 
 @pytest.mark.slow

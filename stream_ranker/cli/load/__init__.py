@@ -50,9 +50,10 @@ def load(
         with watched(file) as stream:
             packed = pack(stream, policy, limits, options, send_policy=send_policy is not False)
         fileio.warn([*packed.contents.warnings, *_policy_warnings(settings, send_policy)])
-        if not is_small(packed.contents.queries):
+        queries, frequencies = packed.contents.queries, packed.contents.weights
+        if not is_small(queries):
             jit.stop_interpreting()
-        if finding := check_gain(packed.contents.queries, without_page_rules(policy)):
+        if finding := check_gain(queries, without_page_rules(policy), frequencies):
             click.echo(finding, err=True)
         messages = counted(len(packed.records), "message")
         click.echo(f"Checked {messages}. Sending to {config.bootstrap_servers}.", err=True)
