@@ -79,6 +79,8 @@ class Refusals:
 
     def raise_if_refused(self) -> None:
         for run in list(self._runs.values()):
+            if self._clock() - run.last > _REPEAT_SECONDS:
+                continue  # it has ended, and must not be blamed for a later outage
             lasting = run.last - run.since >= run.patience and run.times >= _LASTING_TIMES
             if lasting or not self.answered:
                 raise WorkerError(run.advice)

@@ -248,6 +248,18 @@ def test_once_kafka_has_answered_only_lasting_refusals_count(heard, believed):
         refusals.raise_if_refused()
 
 
+def test_a_refusal_that_has_ended_is_not_blamed_for_a_later_outage():
+    refusals, now = Refusals(uses_tokens=False, clock=lambda: now), 0
+    refusals.on_error(KafkaError(KafkaError._AUTHENTICATION, "a:9092/1: wrong password"))
+    now = 30
+    with pytest.raises(WorkerError, match="wrong password"):
+        refusals.raise_if_refused()
+    now = 600
+    refusals.on_error(KafkaError(KafkaError._TRANSPORT, "a:9092/1: Connection refused"))
+    refusals.raise_if_refused()
+    assert "Connection refused" in refusals.trouble()
+
+
 STALE_TOKEN = KafkaError(KafkaError._AUTHENTICATION, 'a:9092/1: {"status":"invalid_token"}')
 NO_RENEWAL = 'Failed to retrieve OIDC token from "https://login.example/token": {} (%d)'
 
