@@ -48,6 +48,13 @@ def test_the_demo_answers_every_impression_and_its_drift_falls():
 
 
 @pytest.mark.slow
+def test_a_port_without_serve_is_not_ignored_in_silence():
+    command = [*COMMAND, "demo", "--seconds=1", "--metrics-port=0", "--port=0"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "Warning: --port has no effect without --serve.\n")
+
+
+@pytest.mark.slow
 def test_the_demo_follows_rules_and_labels_its_visitors(tmp_path):
     rules = tmp_path / "rules.toml"
     rules.write_text(

@@ -50,6 +50,8 @@ def demo(
         require_http()
     if serve and visitors:
         raise click.UsageError("--serve sends no traffic, so it cannot have --visitors")
+    if port is not None and not serve:
+        click.echo("Warning: --port has no effect without --serve.", err=True)
     click.echo("Starting the worker.")
     from .show import Demo
 
