@@ -213,6 +213,10 @@ def test_large_bodies_share_a_budget_while_they_arrive_and_another_while_they_wa
 
     with start(tmp_path, TRANSFER_SECONDS=3600) as gateway, ExitStack() as callers:
         lines = [callers.enter_context(connect(gateway, whole[:-1])) for _ in range(fitting)]
+        # Each turn reads 64 KiB of every line. One that was still arriving beside the next large
+        # request could be the one to be refused.
+        for _ in range(64):
+            gateway.get("/healthz")
         gateway.until(lambda: large_answer()[0] == 503, "the budget to be spent")
         assert "too many large requests" in large_answer()[1]["cause"]
         assert gateway.rank(candidates=SCORES)["ranking"][0] == "a"
