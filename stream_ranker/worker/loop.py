@@ -204,6 +204,8 @@ class Loop:
 
     def _follow_group(self) -> None:
         released, held = self._membership.take_changes()
+        if released:
+            self._transactions.is_newcomer = False
         self._assignment.release(released)
         self._assignment.acquire(held)
         self._watch.refresh()

@@ -25,7 +25,8 @@ _MAX_RECORD = 64 << 20
 ANY_PARTITION = -1
 # So many fences, with no epoch of so many commits between them, are a twin's doing.
 _TWIN_FENCES, _SETTLED_COMMITS = 3, 100
-_NEWCOMER_FENCES = 2  # more, if it is fenced before its first commit: the older twin should go
+# The older twin should go, so a newcomer bears more. One slow start can fence it several times.
+_NEWCOMER_FENCES = 9
 # A broker can hold a throttled client up for its whole quota window, which is 11 s by default.
 _THROTTLED_TIMEOUT_MS, _THROTTLED_FOR_SECONDS = 30_000, 600.0
 
@@ -40,11 +41,12 @@ class Transactions:
     def __init__(self, clients: Clients, layout: Layout, health: Health, name: str) -> None:
         self.on_throttle: Callable[[float], None] = lambda seconds: None
         self.epochs = 0
+        self.is_newcomer = True  # until it has settled, or has made way for another member
         self._clients = clients
         self._health = health
         self._name = name
         self._refused: KafkaError | None = None
-        self._fences = -_NEWCOMER_FENCES
+        self._fences = 0
         self._closed = False
         self._throttled_at = -math.inf
         self.connect(layout)
@@ -137,8 +139,8 @@ class Transactions:
             raise_if_permanent(self._refused, "produce")
             raise Aborted(self._refused)
         self._step(epoch.commit)
-        if epoch.commits >= _SETTLED_COMMITS or self._fences == -_NEWCOMER_FENCES:
-            self._fences = 0
+        if epoch.commits >= _SETTLED_COMMITS:
+            self._fences, self.is_newcomer = 0, False
 
     def settle(self) -> None:
         """Between transactions: take a new epoch if a request of the last may yet arrive."""
@@ -200,7 +202,7 @@ class Transactions:
         One fence proves nothing, as a late InitProducerId of this worker's own has that effect.
         """
         self._fences += 1
-        if self._fences >= _TWIN_FENCES:
+        if self._fences >= (_NEWCOMER_FENCES if self.is_newcomer else _TWIN_FENCES):
             raise fatal(error, "commit a transaction") from None
 
     def _beat(self) -> None:
