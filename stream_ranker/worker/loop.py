@@ -228,6 +228,7 @@ class Loop:
 
     def _undo(self) -> None:
         """Go back to what is committed, by restoring as after a rebalance."""
+        self._health.waiting_for = "undoing a transaction"  # with no partition, it would seem idle
         self._pipeline.undo()
         self._intake.pause(self._assignment.lanes)
         self._assignment.release(set(self._assignment.active))

@@ -41,6 +41,7 @@ class Traps:
         """The flaws 'offsets-outside', 'last-stable-offset' and 'trusting' break the worker.
 
         'small-lanes' only shrinks its buffers, and leaves the file `paused` once one is full.
+        'slow-abort' makes each abort last through two looks of its monitor.
         """
         return {"command": [sys.executable, "-m", __spec__.name, str(self.folder), flaw]}
 
@@ -143,6 +144,18 @@ def sabotage(traps, flaw):
         from stream_ranker.worker.commit.producer import Transactions
 
         Transactions.settle = lambda self: None
+    elif flaw == "slow-abort":
+        slow_aborts()
+
+
+def slow_aborts():
+    from stream_ranker.worker.commit.producer import Transactions
+
+    def abort(self, real=Transactions.abort):
+        time.sleep(2.5)
+        real(self)
+
+    Transactions.abort = abort
 
 
 def shrink_lanes(traps):

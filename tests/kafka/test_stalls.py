@@ -46,7 +46,7 @@ def test_a_stall_fails_the_probe_then_renews_the_clients_then_ends_the_worker(st
         Traffic(other).load().send(10)
         wait_unready(patient, "cannot start transactions")
 
-        worker = stack.start(*IMPATIENT, **traps.launch())
+        worker = stack.start(*IMPATIENT, **traps.launch("slow-abort"))
         traps.arm("offsets", "fail")
         Traffic(stack).load().send(10)
         wait_unready(worker, "nothing has been committed")
