@@ -83,7 +83,7 @@ class Market:
     def reconsider(self, part: int) -> None:
         """Have all that was heard of a part weighed again."""
         if part in self._heard:
-            self._news.append(np.flatnonzero(self._heard[part].any(axis=1)))
+            self._news.append(np.flatnonzero(self._heard[part]) // 2)
 
     def settle(self, own_parts: set[int], at_least: int = 1) -> None:
         """Let the news count. Call it between batches."""
@@ -92,11 +92,14 @@ class Market:
             self._sweep_at = max(2 * len(self.slots), _FEWEST_TO_SWEEP)
         if len(self._news) < at_least:
             return
-        slots, self._news = np.unique(np.concatenate(self._news)), []
+        # With many providers, `unique` and `heard[slots]` would take a third of a worker's time.
+        has_news = np.zeros(len(self.steering), np.bool_)
+        has_news[np.concatenate(self._news)] = True
+        slots, self._news = np.flatnonzero(has_news), []
         own, total = np.zeros((len(slots), 2)), np.zeros((len(slots), 2))
         others: dict[str, Vector] = {}
         for part, heard in self._heard.items():
-            rows = heard[slots]
+            rows = heard.take(slots, axis=0)
             total += rows
             if part in own_parts:
                 own += rows
