@@ -8,15 +8,18 @@ from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from confluent_kafka import TopicPartition
+
 from tests.kafka.broker import PROMPT, cluster
 from tests.kafka.checker import Setup, check
 from tests.kafka.harness import Stack
 from tests.kafka.network import Network
+from tests.kafka.process import PATIENCE, wait_for
 from tests.kafka.steps import session
-from tests.kafka.topics import scan
+from tests.kafka.topics import end_offsets, scan
 from tests.kafka.traffic import SearchTraffic
 from tests.soak import replies
-from tests.soak.faults import TRUCE_SECONDS, Seat, break_broker, mistreat_request
+from tests.soak.faults import STALL_SECONDS, TRUCE_SECONDS, Seat, break_broker, mistreat_request
 from tests.soak.people import PROFILES, Callers, Operator
 
 SHARES = {"kills": 0.18, "freezes": 0.18, "broker failures": 0.09}  # the rest is the network's
@@ -59,18 +62,17 @@ def soak(options, folder, say):
         operator, callers = Operator(stack, options.seed), Callers(stack, options.seed + 1, shape)
 
         # The callers outlast the traffic, so that on a slow machine they see its backlog end.
-        with (
-            callers.calling() if options.replies else contextlib.nullcontext(),
-            traffic.flowing(options.rate, limit=10**9, producer=_Astray(stack)),
-        ):
-            for seat in seats:
-                seat.await_commit()
-            with operator.working():
-                plans = _plans(options, stack, brokers, network, seats)
-                struck = _strike(plans, seats, options, say)
-            for seat in seats:
-                seat.await_commit()
-            _await_feeds(seats, operator.latest_version())
+        with callers.calling() if options.replies else contextlib.nullcontext():
+            with traffic.flowing(options.rate, limit=10**9, producer=_Astray(stack)):
+                for seat in seats:
+                    seat.await_commit()
+                with operator.working():
+                    plans = _plans(options, stack, brokers, network, seats)
+                    struck = _strike(plans, seats, options, say)
+                for seat in seats:
+                    seat.await_commit()
+                _await_feeds(seats, operator.latest_version())
+            backlog = _await_backlog(stack)
 
         evidence = check(stack, setup=SETUP)
         rankings = evidence.rankings
@@ -85,6 +87,7 @@ def soak(options, folder, say):
             *_tables(struck),
             f"{traffic.sent:,} impressions, {traffic.version:,} relevance updates, "
             f"{_count(stack, stack.reroute):,} rerouted",
+            f"{backlog:,} impressions were still waiting when the faults ended",
             f"{len(rankings):,} committed rankings, {aborted:,} aborted",
             _listed(Counter(ranking.status for ranking in rankings)),
             f"{evidence.forgotten:,} queries forgotten, {len(evidence.providers):,} providers",
@@ -114,6 +117,25 @@ def _await_feeds(seats, version):
 
     for seat in seats:
         seat.worker.until(partial(recovered, seat.worker), "the feeds to recover")
+
+
+def _await_backlog(stack):
+    """Return its size. It may take any time, as long as no partition stands still."""
+    ends = end_offsets(stack.admin, stack.impressions)
+
+    def waiting():
+        places = [TopicPartition(stack.impressions, number) for number in ends]
+        done = stack.observer.committed(places, PATIENCE)
+        return {at.partition: max(ends[at.partition] - max(at.offset, 0), 0) for at in done}
+
+    def all_move(before):
+        now = waiting()
+        return all(now[number] < count for number, count in before.items() if count) and now
+
+    left = first = waiting()
+    while any(left.values()):
+        left = wait_for(partial(all_move, left), f"each of {left} to fall", STALL_SECONDS, 1)
+    return sum(first.values())
 
 
 def _plans(options, stack, brokers, network, seats):
