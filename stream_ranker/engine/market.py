@@ -83,7 +83,7 @@ class Market:
     def reconsider(self, part: int) -> None:
         """Have all that was heard of a part weighed again."""
         if part in self._heard:
-            self._news.append(np.flatnonzero(self._heard[part]) // 2)
+            self._news.append(np.nonzero(self._heard[part])[0])
 
     def settle(self, own_parts: set[int], at_least: int = 1) -> None:
         """Let the news count. Call it between batches."""
