@@ -87,7 +87,7 @@ def soak(options, folder, say):
             *_tables(struck),
             f"{traffic.sent:,} impressions, {traffic.version:,} relevance updates, "
             f"{_count(stack, stack.reroute):,} rerouted",
-            f"{backlog:,} impressions were still waiting when the faults ended",
+            f"{backlog:,} impressions were still waiting when the traffic stopped",
             f"{len(rankings):,} committed rankings, {aborted:,} aborted",
             _listed(Counter(ranking.status for ranking in rankings)),
             f"{evidence.forgotten:,} queries forgotten, {len(evidence.providers):,} providers",
