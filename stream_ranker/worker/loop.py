@@ -139,16 +139,17 @@ class Loop:
                 thread.join()
 
     def _read_ahead(self) -> None:
-        assignment, health = self._assignment, self._health
+        assignment, health, market = self._assignment, self._health, self._shared.market
         assignment.read_ahead(self._peers.first_share())
         until = time.monotonic() + _READ_AHEAD_SECONDS
-        while assignment.reading_ahead or self._shared.market.catching_up:
+        while assignment.reading_ahead or market.catching_up:
             if health.stopping or time.monotonic() > until:
                 break
             health.waiting_for = "reading the state that it will be given"
             health.beat()
             time.sleep(_PENDING_POLL)
             assignment.collect_restored()
+            market.exchange(self._steering, {}, self._transactions.layout.partitions)
         health.waiting_for = JOINING
 
     def _turn(self) -> None:

@@ -33,6 +33,9 @@ class Heard:
         if value is not None:
             self.records[part, key] = value
 
+    def settle(self):
+        pass
+
     def drop(self, part):
         self.records = {place: value for place, value in self.records.items() if place[0] != part}
 

@@ -36,6 +36,26 @@ def test_only_what_changed_is_sent(stack, pair):
     assert two.metric("market_alone") == two.metric("feature_off", feature="market") == 0
 
 
+@pytest.mark.parametrize(
+    ("records", "sent"),
+    [
+        ({"a": b"1", "b": b"2"}, [b"0/b"]),
+        ({"a": b"1", "b": b"2", "c": b"3", "other/a": b"4"}, [b"0/b", b"0/c", b"0/other/a"]),
+        ({"a": b"1", "b": b"9"}, [b"0/a", b"0/b"]),
+        ({"b": b"2", "a": b"1"}, [b"0/b", b"0/a"]),
+        ({"a": b"1"}, [b"0/a", b"0/b"]),
+    ],
+)
+def test_a_new_owner_repeats_no_beginning_that_the_topic_has(stack, pair, records, sent):
+    one, two = pair
+    before = parts_written(stack)
+    del one.parts[0]
+    two.parts[0] = Part(**records)
+    turn_until(pair, lambda: len(parts_written(stack)) >= len(before) + len(sent), "the part")
+    agree(pair, {(0, key.encode()): value for key, value in records.items()} | {(1, b"a"): b"3"})
+    assert parts_written(stack) == before + sent
+
+
 def test_a_part_larger_than_the_producers_queue_is_sent_whole(stack, monkeypatch):
     usual, small = market.properties.acknowledged, {"queue.buffering.max.messages": 10}
     monkeypatch.setattr(market.properties, "acknowledged", lambda *given: usual(*given) | small)
@@ -94,8 +114,7 @@ def test_a_newcomer_has_every_part_before_it_serves_though_the_topic_never_falls
     monkeypatch.setattr(market, "_TAKE_SECONDS", 0)
     monkeypatch.setitem(market.properties.FEED, "fetch.wait.max.ms", 5_000)
     with Feeds(stack, "three") as three:
-        wait_for(lambda: not three.market.catching_up, "the topic to be read")
-        three.turn()
+        turn_until([three], lambda: not three.market.catching_up, "the topic to be read")
         assert three.heard.records == pair[0].heard.records
 
 

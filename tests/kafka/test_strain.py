@@ -101,6 +101,20 @@ def test_a_quota_is_named_and_loses_nothing(stack):
     assert worker.metric("transactions_total", result="aborted") == 0
 
 
+def test_a_backlog_that_uses_up_a_quota_at_once_aborts_nothing(stack):
+    """The broker then holds the worker up for its whole window, which outlasts 10 s."""
+    stack.partitions = 12
+    limit_writes(stack.bootstrap, f"stream-ranker-{stack.group}", 1 << 20)
+    worker = stack.start(name=stack.group)
+    traffic = Traffic(stack, updates=0, headers={"pad": bytes(10_000)}).load()
+    worker.signal(signal.SIGSTOP)
+    traffic.send(1800)
+    worker.signal(signal.SIGCONT)
+    check(stack)
+    assert worker.metric("throttled_seconds_total") > 5
+    assert worker.metric("transactions_total", result="aborted") == 0
+
+
 def test_a_partition_is_read_ahead_when_a_worker_joins_and_when_one_leaves(stack):
     def restored(worker, number):
         events = [e for e in worker.events() if e["message"] == "partition restored"]

@@ -62,6 +62,17 @@ def test_a_burst_that_may_be_ten_seconds_of_a_quota_allows_a_third_of_itself():
     assert link.pace.limit > written / 5
 
 
+def test_a_draft_is_a_burst_until_the_brokers_have_taken_many_like_it():
+    link = Link()
+    assert link.pace.is_burst(draft(MIB)) and not link.pace.is_burst(draft(MIB // 4))
+    for _ in range(8):
+        link.commit(2 * MIB)
+    assert link.pace.is_burst(draft(MIB))
+    for _ in range(30):
+        link.commit(2 * MIB)
+    assert not link.pace.is_burst(draft(MIB))
+
+
 def test_callers_pass_the_limit_only_behind_a_commit_that_is_stuck_in_an_outage():
     link = Link()
     link.pace.note_new_draft()

@@ -9,8 +9,9 @@ from .draft import Draft
 _LONGEST_HOLD = 0.2  # of a draft that nobody waits for
 # A draft may hold what the brokers have lately taken in a second of committing. But they let a
 # client burst through ten seconds of its quota, so a faster rate may not last: a third of what they
-# took in those ten seconds is still written well within a transaction's timeout.
+# took in those ten seconds is written soon after their window has moved on.
 _WINDOW_SECONDS, _LEAST_BUSY_SECONDS = 10.0, 3.0
+_BURST_SHARE = 1 / 12  # of those ten seconds' bytes; a quota cannot hold a smaller draft up for long
 _LEAST_BYTES, _FIRST_BYTES, _MOST_BYTES = 4 << 10, 512 << 10, 24 << 20
 _STUCK_SECONDS, _SLOW_SECONDS = 0.25, 2.0  # of a commit
 
@@ -44,6 +45,10 @@ class Pace:
         if not draft.awaited:
             return self._clock() - self._landed_at >= min(self.interval, _LONGEST_HOLD)
         return not more_to_come or self._clock() - self._opened_at >= self.interval
+
+    def is_burst(self, draft: Draft) -> bool:
+        """Whether it is far more than the brokers have shown that they will go on taking."""
+        return draft.size >= max(_FIRST_BYTES, _BURST_SHARE * self._bytes)
 
     def note_new_draft(self) -> None:
         """It is called while idle too, so the limit falls as the window moves on."""

@@ -133,6 +133,8 @@ class Pipeline:
                 if partition.engine.has_changes:
                     draft.touch(partition)
             draft.seal(lanes, self._proof(), self.note)
+            if self.pace.is_burst(draft):
+                self._output.note_burst()
             self._in_flight, self._outcome = draft, Future()
             work = (draft, self._outcome)
             threading.Thread(target=self._commit, args=work, name="commit", daemon=True).start()

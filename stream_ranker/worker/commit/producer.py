@@ -28,7 +28,9 @@ _TWIN_FENCES, _SETTLED_COMMITS = 3, 100
 # The older twin should go, so a newcomer bears more. One slow start can fence it several times.
 _NEWCOMER_FENCES = 9
 # A broker can hold a throttled client up for its whole quota window, which is 11 s by default.
+# Nothing tells of a quota before that, so a burst of writes takes a longer timeout too.
 _THROTTLED_TIMEOUT_MS, _THROTTLED_FOR_SECONDS = 30_000, 600.0
+_BURST_TIMEOUT_MS, _BURST_FOR_SECONDS = 20_000, 30.0
 
 
 class Transactions:
@@ -48,21 +50,25 @@ class Transactions:
         self._refused: KafkaError | None = None
         self._fences = 0
         self._closed = False
-        self._throttled_at = -math.inf
+        self._throttled_at = self._burst_at = -math.inf
         self.connect(layout)
 
     @property
     def throttled(self) -> bool:
         return time.monotonic() - self._throttled_at < _THROTTLED_FOR_SECONDS
 
+    def note_burst(self) -> None:
+        """The next transaction may be the one that uses up a quota."""
+        self._burst_at = time.monotonic()
+
     def connect(self, layout: Layout) -> None:
         """Take a new epoch, however long Kafka is away."""
         config = self._clients.config
         given = properties.transactional(config, self._name)
         given["throttle_cb"] = self._note_throttle
-        self._patient = self.throttled or "transaction.timeout.ms" in config.kafka
-        if self.throttled and "transaction.timeout.ms" not in config.kafka:
-            given["transaction.timeout.ms"] = _THROTTLED_TIMEOUT_MS
+        self._timeout_ms = self._longer_timeout()
+        if self._timeout_ms:
+            given["transaction.timeout.ms"] = self._timeout_ms
         ceiling = min(
             _number(given, "message.max.bytes", _MAX_RECORD),
             _number(given, "queue.buffering.max.kbytes") << 10,
@@ -148,13 +154,21 @@ class Transactions:
             if log.due("doubt"):
                 log.info("a commit was slow enough to have been resent, so a new epoch is taken")
             self.connect(self.layout)
-        elif self.throttled and not self._patient:
-            self.connect(self.layout)  # only a new producer can have a longer timeout
+        elif self._longer_timeout() != self._timeout_ms:
+            self.connect(self.layout)  # only a new producer can have another timeout
 
     def abort(self) -> None:
         """Afterwards the transaction is over, one way or the other."""
         if self._refused or not self._epoch.abort():
             self.connect(self.layout)
+
+    def _longer_timeout(self) -> int | None:
+        """Only while it is needed, since readers wait as long behind a worker that dies."""
+        if "transaction.timeout.ms" in self._clients.config.kafka:
+            return None
+        if self.throttled:
+            return _THROTTLED_TIMEOUT_MS
+        return _BURST_TIMEOUT_MS if time.monotonic() - self._burst_at < _BURST_FOR_SECONDS else None
 
     def _start(self, given: properties.Properties) -> Epoch:
         timeout = _number(given, "transaction.timeout.ms") / 1000

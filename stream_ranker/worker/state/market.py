@@ -3,7 +3,7 @@
     <partition>/<key>   a record of that partition's part of the market, which only engines read
     worker/<instance>   a heartbeat, which lists the parts that this worker keeps up to date
 
-It only steers, so it needs no transaction: whatever is lost is mended by sending a part whole.
+It only steers, so it needs no transaction: whatever is lost is mended from the whole part.
 """
 
 import threading
@@ -11,6 +11,7 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
 import msgspec
@@ -64,9 +65,13 @@ class Mirror:
                 records[key] = (owner, value)
             self.news[part, key] = (owner, value)
 
-    def keys(self) -> dict[int, list[bytes]]:
+    def parts(self) -> list[int]:
         with self._lock:
-            return {part: list(records) for part, records in self._parts.items()}
+            return list(self._parts)
+
+    def records(self, part: int) -> list[StateRecord]:
+        with self._lock:
+            return [(key, value) for key, (_, value) in self._parts.get(part, {}).items()]
 
     def replay(self, part: int) -> None:
         """Make all of a part news again."""
@@ -113,7 +118,9 @@ class MarketFeed(Feed):
         self._failure: KafkaError | None = None
         self._echo_at = self._beat_at = self._read_at = 0.0
         self._beat: Heartbeat | None = None
-        self._sent: dict[int, set[bytes]] = {}  # the keys of each part that was sent whole
+        self._kept_up: set[int] = set()  # the parts that the topic has whole from this worker
+        self._under_way: dict[int, dict[bytes, bytes | None]] = {}  # sent, and not yet read back
+        self._disturbed: set[int] = set()  # parts that another worker has written to
 
         # Between them.
         self._live = False
@@ -124,7 +131,9 @@ class MarketFeed(Feed):
     @property
     def catching_up(self) -> bool:
         """Whether a start should wait. A part's debts offset the others', and mislead alone."""
-        return not (self._live or self.off) and time.monotonic() - self._read_at < _QUIET_SECONDS
+        if self._live or self.off:
+            return bool(self._mirror.news)
+        return time.monotonic() - self._read_at < _QUIET_SECONDS
 
     def start(self, admin: AdminClient) -> None:
         self._read_at = time.monotonic()
@@ -136,13 +145,16 @@ class MarketFeed(Feed):
         if steering is not self._steering:
             self._steering, self._engines, self._counted = steering, {}, set()
             self._reviewed_at = 0.0
-        if engines != self._engines or now - self._reviewed_at >= _REVIEW_SECONDS:
+        moved = engines != self._engines or self._mirror is not self._steered_by
+        if moved or now - self._reviewed_at >= _REVIEW_SECONDS:
             self._reviewed_at, self._partitions = now, partitions
             self._follow_ownership(engines)
             self._choose_parts(steering)
         if self._steered_by and self._steered_by.news:
             seconds = _TAKE_SECONDS if engines else _IDLE_TAKE_SECONDS
             self._take_news(steering, self._steered_by, now + seconds)
+        if moved:
+            steering.settle()  # or the first request would wait while whole parts are weighed
 
     def publish(self, part: int, records: Sequence[StateRecord]) -> None:
         """Pass on what a committed batch changed."""
@@ -213,7 +225,7 @@ class MarketFeed(Feed):
     def _begin(self) -> None:
         self._reading = Mirror()
         self._reading.heard_at = dict(self._mirror.heard_at)
-        self._failure, self._sent = None, {}
+        self._failure, self._kept_up, self._under_way = None, set(), {}
         given = properties.acknowledged(self._clients.config, _ALONE_SECONDS)
         self._producer = self._clients.producer(given)
 
@@ -232,9 +244,14 @@ class MarketFeed(Feed):
         except (ValueError, RecursionError, InvalidMessage) as error:
             self._note_unreadable(str(error))
             return
-        self._reading.put(int(number), owner, key, record.value())
-        if owner != self._name and int(number) in self._engines:
-            self._to_send_whole.add(int(number))  # a former owner's late word must not stand
+        part, value = int(number), record.value()
+        self._reading.put(part, owner, key, value)
+        under_way = self._under_way.get(part, {})
+        if owner == self._name and key in under_way and under_way[key] == value:
+            del under_way[key]
+        if owner != self._name and part in self._engines:
+            self._disturbed.add(part)  # a former owner's late word must not stand
+            self._to_send_whole.add(part)
 
     def _take_heartbeat(self, key: bytes, value: bytes | None, written_at: float) -> None:
         mirror = self._reading
@@ -276,21 +293,23 @@ class MarketFeed(Feed):
         self._producer = None
 
     def _send_part(self, part: int, records: Sequence[StateRecord], whole: bool) -> None:
+        under_way = self._under_way.setdefault(part, {})
         if whole:
-            # The mirror lacks what is still on its way to the topic.
-            known = {*self._mirror.keys().get(part, ()), *self._sent.get(part, ())}
-            left_over = known - {key for key, _ in records}
+            held = self._mirror.records(part)
+            left_over = {*dict(held), *under_way} - {*dict(records)}
+            if not (under_way or part in self._disturbed):
+                records = _beyond(held, records)
             records = [*records, *((key, None) for key in sorted(left_over))]
-            self._sent[part] = set()
-        sent = self._sent.get(part, set())
+            self._kept_up.add(part)
+            self._disturbed.discard(part)
         for key, value in records:
-            (sent.discard if value is None else sent.add)(key)
+            under_way[key] = value
             self._send(b"%d/%b" % (part, key), value)
 
     def _send_heartbeat(self) -> None:
         now, rules = time.monotonic(), self._control.in_force
         loop_turns = now - self._reviewed_at < _ALONE_SECONDS
-        parts = sorted(self._sent.keys() & self._engines.keys()) if loop_turns else []
+        parts = sorted(self._kept_up & self._engines.keys()) if loop_turns else []
         version = None if self._control.off else rules.version
         beat = Heartbeat(parts, version, rules.book.paused, rules.digest)
         if beat == self._beat and now - self._beat_at < _BEAT_SECONDS:
@@ -302,9 +321,10 @@ class MarketFeed(Feed):
 
     def _delete_leftovers(self) -> None:
         """The parts of partitions that no longer exist, and the heartbeats of dead workers."""
-        for part, keys in self._mirror.keys().items():
-            if part >= self._partitions and keys:
-                self._send_part(part, [(key, None) for key in keys], whole=False)
+        for part in self._mirror.parts():
+            if part >= self._partitions:
+                deletions = [(key, None) for key, _ in self._mirror.records(part)]
+                self._send_part(part, deletions, whole=False)
         for key, heard_at in list(self._mirror.workers.items()):
             if time.time() - heard_at > _DEPARTED_SECONDS:
                 del self._mirror.workers[key]
@@ -327,3 +347,21 @@ class MarketFeed(Feed):
     def _on_delivery(self, error: KafkaError | None, _record: object) -> None:
         self._counts["failed" if error else "sent"] += 1
         self._failure = self._failure or error
+
+
+def _beyond(held: Sequence[StateRecord], whole: Sequence[StateRecord]) -> list[StateRecord]:
+    """What a topic that has `held` needs of a part. Every worker must digest all that is sent.
+
+    The keys of one ledger differ only in their numbers, and a ledger's records count in order.
+    So where the topic has its beginning, it needs the rest, and the last again to name its owner.
+    """
+    needed = []
+    for ledger, records in groupby(whole, _ledger_of):
+        ours = list(records)
+        theirs = [record for record in held if _ledger_of(record) == ledger]
+        needed += ours[len(theirs) - 1 :] if theirs and ours[: len(theirs)] == theirs else ours
+    return needed
+
+
+def _ledger_of(record: StateRecord) -> bytes:
+    return record[0].rpartition(b"/")[0]
