@@ -5,8 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 
-from stream_ranker.forecast.text import counted
-from stream_ranker.messages.errors import printable, quoted
+from stream_ranker.messages.errors import counted, printable, quoted
 
 from .findings import Account, Findings, Interval, Profile, Share
 

@@ -42,7 +42,7 @@ class Answers:
 class Batch:
     """The answers so far, and the requests that wait for their pages.
 
-    Until `serve`, their `queries` are behind. Pages are chosen one after the other, so they do not
+    Until `serve`, their queries are behind. Pages are chosen one after the other, so they do not
     depend on where a batch ends.
 
     A request is copied into flat buffers, and kept only if its page needs more than the kernel.
@@ -54,11 +54,13 @@ class Batch:
         self._fairness, self._with_details = fairness, with_details
         self.paused = False  # for the details
         self.answers = Answers()
-        self.queries: dict[Query, int] = {}
+        self._queries: list[Query] = []
         self.clear()
 
     def clear(self) -> None:
-        self.queries.clear()
+        for query in self._queries:
+            query.batched_at = None
+        self._queries = []
         self._rankings: list[Ranking] = []
         self._kept: list[tuple[Request, Ranking, int]] = []
         self._table, self._data, self._text = bytearray(), bytearray(), bytearray()
@@ -93,8 +95,10 @@ class Batch:
                 given = self._put(page.astype(np.int64).tobytes())
             # Relevance that lasts, and is asked for in no other way, depends on no memory.
             remembers = page is None and (progress.has_requests or not query.lasts)
-            ledger = self.queries.setdefault(query, 3 * len(self.queries))
-            row = _HEAD.pack(progress.sequence, ledger, rows, given, remembers) + row
+            if query.batched_at is None:
+                query.batched_at = len(self._queries)
+                self._queries.append(query)
+            row = _HEAD.pack(progress.sequence, query.batched_at, rows, given, remembers) + row
             progress.sequence += 1
         self._table += row
         self._rankings.append(ranking)
@@ -112,7 +116,7 @@ class Batch:
         if not self._rankings:
             return
         data, ledgers, starts = self._data, bytearray(), []
-        for query in self.queries:
+        for query in self._queries:
             progress = query.progress
             starts.append(len(data))
             rows = len(progress.rows) // ROW_BYTES
@@ -132,7 +136,7 @@ class Batch:
         )
         self._fairness.exposure += exposure
 
-        for query, start in zip(self.queries, starts, strict=True):
+        for query, start in zip(self._queries, starts, strict=True):
             progress = query.progress
             rows = start + len(progress.totals)
             seen = rows + len(progress.rows)

@@ -28,7 +28,7 @@ from .queries import Activity, PlanCache, Queries, Query, UpdateResult
 from .request import Request, Requests, is_plain, update_in
 from .scores import are_usual, far_score_notice
 from .sizes import AMPLE, WORST_ESCAPE
-from .state.records import FORMAT, StoredRelevance, is_policy_only
+from .state.records import FORMAT, StoredRelevance
 from .state.revision import revise
 from .state.store import Journal, StateRecord, Store
 
@@ -87,8 +87,7 @@ class Engine:
 
     def __contains__(self, query_id: str) -> bool:
         """Whether the query has stored relevance."""
-        record = self.store.items.records.get(query_id)
-        return record is not None and not is_policy_only(record)
+        return self.queries.is_stored(query_id)
 
     @property
     def rules(self) -> Rulebook:
@@ -169,8 +168,8 @@ class Engine:
         Until then, neither `rank` nor use another engine that has the same `Steering`. It is
         quickest to decode each impression just before this, and to keep none.
         """
-        queries, batch, query_id = self.queries, self._batch, impression.query_id
-        rankings, impression_id = batch.answers.rankings, impression.impression_id
+        queries, query_id = self.queries, impression.query_id
+        rankings, impression_id = self._batch.answers.rankings, impression.impression_id
         if not rankings:
             self._fairness.between_batches(queries.activity)
         query = queries.live.get(query_id) if type(query_id) is str else None
@@ -188,7 +187,7 @@ class Engine:
             assert type(query_id) is str
             sequence = query.progress.sequence
             ranking = Ranking(impression_id, query_id, "ranked", (), sequence, query.version)
-            needs_kernel = query in batch.queries or self._details or query.request.notices
+            needs_kernel = query.batched_at is not None or self._details or query.request.notices
             if query.word and not needs_kernel:
                 queries.unsaved[query_id] = query
                 ranking.ranking = query.word.next_page()
@@ -281,9 +280,8 @@ class Engine:
     def rollback(self, *unwritten: Checkpoint) -> None:
         """Return to the last commit or seal, and undo these checkpoints, given oldest first."""
         self._batch.clear()
-        self._batch.answers, self.queries.new_bytes = Answers(), 0
-        for query_id in [*self.queries.unsaved, *self.queries.grown]:
-            self.queries.discard(query_id)
+        self._batch.answers = Answers()
+        self.queries.discard_unsaved()
         for checkpoint in reversed([*unwritten, self._close([], [])]):
             for table, journal in zip(self.store.all_tables, checkpoint.journals, strict=True):
                 for query_id in journal if table in self.store.tables else ():
@@ -344,22 +342,11 @@ class Engine:
             if query.request is None:
                 self._plan(query_id, query, request)
             self._serve_stored(query, ranking)
-        else:
-            self._serve_own(query, request, ranking)
+        else:  # it has its own items, places or policy
+            query.flush()
+            self._batch.add(request, ranking, query)
+            queries.use_with(query_id, query, request.items)
         return ranking
-
-    def _serve_own(self, query: Query, request: Request, ranking: Ranking) -> None:
-        """A request that has its own items, places or policy."""
-        queries, count = self.queries, len(request.items.ids)
-        if ranking.sequence == 0:
-            queries.new_bytes += sizes.of_rows(request.items)
-        if query.word:
-            query.word.flush()
-        self._batch.add(request, ranking, query)
-        queries.use(ranking.query_id, query)
-        if queries.is_over(query, count):
-            self._batch.serve()
-            queries.bound(query, spared=count)
 
     def _serve_stored(self, query: Query, ranking: Ranking) -> None:
         """The next page of the stored relevance: by its word if that is due, else by the rule."""
@@ -368,8 +355,7 @@ class Engine:
         assert request and plan
         self.queries.use(query_id, query)
         if query.lasts and not query.word and pages.may_be_repaid(progress, request):
-            if query in batch.queries:
-                batch.serve()
+            self.queries.catch_up(query)
             if pages.end_repaying(progress, plan.rows, self.queries.seed(query_id)):
                 with self._timer():
                     query.word = pages.start_word(request, plan.rows, progress)
@@ -377,7 +363,7 @@ class Engine:
         if not query.word:
             progress.position += query.lasts
             batch.add(request, ranking, query)
-        elif self._details or request.notices or query in batch.queries:
+        elif self._details or request.notices or query.batched_at is not None:
             query.word.flush()
             batch.add(request, ranking, query, query.word.next_ranking())
         else:
@@ -435,8 +421,6 @@ class Engine:
         revised: StoredRelevance | None,
     ) -> UpdateResult:
         queries = self.queries
-        if queries.live.get(query_id) in self._batch.queries:
-            self._batch.serve()
         result: UpdateResult
         if revised is None:
             deleted = update.mode == "delete" and queries.delete(query_id)

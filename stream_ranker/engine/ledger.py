@@ -227,13 +227,23 @@ def unplan(rows: Vector, own: Indices, most: float) -> None:
 
 
 @quick
-def debt(totals: bytearray, rows: bytearray, sequence: int) -> float:
-    """`Standing.debt` alone, which is asked of every query that a transaction has served."""
-    squares = 0.0
-    for owed in np.frombuffer(rows, np.float64)[OWED::3]:
-        squares += owed**2
-    exposure = np.frombuffer(totals, np.float64)[records.EXPOSURE_SUM]
-    return math.sqrt(squares) / exposure * sequence if exposure > 0 else 0.0
+def distances(totals: bytearray, rows: bytearray) -> tuple[float, float, float]:
+    """The drift, unfairness and planned unfairness that docs/ledger.md defines."""
+    sums, table = np.frombuffer(totals, np.float64), np.frombuffer(rows, np.float64)
+    owed_squares = missed_squares = price_squares = 0.0
+    for row in range(0, len(table), 3):
+        owed, price = table[row + OWED], table[row + TARGET_SUM] - table[row + PLANNED]
+        owed_squares += owed**2
+        missed_squares += (price + owed) ** 2
+        price_squares += price**2
+    exposure = sums[records.EXPOSURE_SUM]
+    if exposure == 0:
+        return 0.0, 0.0, 0.0
+    return (
+        math.sqrt(owed_squares) / exposure,
+        math.sqrt(missed_squares + abs(sums[records.MISSED_SQUARES])) / exposure,
+        math.sqrt(price_squares + abs(sums[records.PRICE_SQUARES])) / exposure,
+    )
 
 
 @quick

@@ -17,7 +17,7 @@ from stream_ranker.messages.limits import Limits
 from . import ledger, sizes
 from .books import ProviderActivity
 from .goal import Plan
-from .items import NO_PROVIDER
+from .items import NO_PROVIDER, Columns
 from .ledger import Ledger
 from .pages import Word
 from .request import Request
@@ -58,6 +58,7 @@ class Query:
     """One query while it is being served. Its stored records rebuild all the rest exactly."""
 
     __slots__ = (
+        "batched_at",
         "lasts",
         "ledger",
         "plan",
@@ -77,6 +78,7 @@ class Query:
         self.version = relevance.version if relevance else None
         self.progress = progress
         self.ledger = Ledger(progress, relevance.ids if relevance else [])
+        self.batched_at: int | None = None  # its place in the batch, while pages wait to be booked
         # These serve a plain impression, once there has been one.
         self.request: Request | None = None
         self.plan: Plan | None = None
@@ -146,29 +148,41 @@ class Queries:
     """The store is the truth, but for the `unsaved` queries, whose ledgers are ahead of it.
 
     Those are `live`, and so are the queries that the cache keeps. During a batch, a live query is
-    also listed as `grown` if the cache must weigh it again, which `tidy` sees to.
+    also listed as `grown` if the cache must weigh it again, which `tidy` sees to. A ledger is
+    behind while its query is in the batch, so whatever reads one calls `catch_up` first.
     """
 
     def __init__(
-        self, store: Store, limits: Limits, cache: PlanCache, catch_up: Callable[[], None]
+        self, store: Store, limits: Limits, cache: PlanCache, serve_batch: Callable[[], None]
     ) -> None:
         self.live: dict[str, Query] = {}
         self.unsaved: dict[str, Query] = {}
         self.grown: list[str] = []
         self.activity = Activity()
-        self.now = 0.0
-        self.touch_seconds = float("inf")
         self.may_write_pieces = True
-        self.usual_bytes = 2_000.0  # that saving a query writes, lately
-        self.new_bytes = 0  # of the first requests of unsaved queries, which may be far more
+        self._now, self._touch_seconds = 0.0, float("inf")
+        self._usual_bytes = 2_000.0  # that saving a query writes, lately
+        self._new_bytes = 0  # of the first requests of unsaved queries, which may be far more
         self._store, self._limits, self._cache = store, limits, cache
-        # It books the pages that wait. Weak, or a shared cache would keep the engine's books open.
-        self._book_waiting = WeakMethod(catch_up)
+        # Weak, or a shared cache would keep the engine's books open.
+        self._serve_batch = WeakMethod(serve_batch)
 
     @property
     def unsaved_bytes(self) -> int:
         """About what `save_all` would write."""
-        return max(int(len(self.unsaved) * self.usual_bytes), self.new_bytes)
+        return max(int(len(self.unsaved) * self._usual_bytes), self._new_bytes)
+
+    def set_clock(self, now: float, touch_seconds: float) -> None:
+        """Stamp records `now`, and stored relevance that is in use again after those seconds."""
+        self.save_all()
+        self._now, self._touch_seconds = max(now, self._now), touch_seconds
+
+    def is_stored(self, query_id: str) -> bool:
+        """Whether it has stored relevance."""
+        if query := self.live.get(query_id):
+            return query.relevance is not None and not query.relevance.policy_only
+        record = self._store.items.records.get(query_id)
+        return record is not None and not records.is_policy_only(record)
 
     def relevance(self, query_id: str) -> StoredRelevance | None:
         query = self.live.get(query_id)
@@ -187,6 +201,20 @@ class Queries:
         self.unsaved.pop(query_id, None)  # so that they are saved in the order last asked
         self.live[query_id] = self.unsaved[query_id] = query
 
+    def use_with(self, query_id: str, query: Query, items: Columns) -> None:
+        """The same, once the batch has a request with these items, which may have added rows."""
+        self.use(query_id, query)
+        progress, count = query.progress, len(items.ids)
+        if progress.sequence == 1:
+            self._new_bytes += sizes.of_rows(items)
+        if progress.other_count > self._limits.max_absent_items or query.outgrows_record:
+            self._bound(query, spared=count)
+
+    def catch_up(self, query: Query) -> None:
+        """Have its pages that wait in the batch booked."""
+        if query.batched_at is not None and (serve := self._serve_batch()):
+            serve()
+
     def tidy(self) -> None:
         """Have the cache hold what has `grown`. It may save and drop any query."""
         grown, self.grown = self.grown, []
@@ -202,9 +230,10 @@ class Queries:
         self, query_id: str, current: StoredRelevance | None, revised: StoredRelevance
     ) -> None:
         """Store new relevance, or raise `InvalidMessage` and change nothing."""
-        store, stored = self._store, records.encode(revised, self.now)
+        store, stored = self._store, records.encode(revised, self._now)
         sizes.check_storable(query_id, stored, len(revised.ids), self._limits)
-        query = self.live.get(query_id)
+        if query := self.live.get(query_id):
+            self.catch_up(query)
         if query and current == msgspec.structs.replace(revised, version=query.version):
             query.relevance, query.version = revised, revised.version
         elif current and current.ids == revised.ids:
@@ -214,7 +243,7 @@ class Queries:
             query = self.open(query_id, current)
             query.revise(revised)
             query.record_room = sizes.ledger_room(query_id, len(revised.ids), self._limits)
-            self.bound(query, spared=0)
+            self._bound(query, spared=0)
             store.ledgers.write(query_id, None)
             self.live[query_id] = query
             self._save(query_id, query)
@@ -246,32 +275,26 @@ class Queries:
             return False
         return True
 
-    def is_over(self, query: Query, spared: int) -> bool:
-        """Whether `bound` has work to do."""
-        others = query.progress.other_count
-        if others > self._limits.max_absent_items:
-            return others > self._most_others(query, spared) + spared or query.outgrows_record
-        return query.outgrows_record
-
-    def bound(self, query: Query, spared: int) -> None:
+    def _bound(self, query: Query, spared: int) -> None:
         """Keep the ledger within the limits. `spared` rows are those of the latest request."""
-        progress, most, latest = query.progress, self._most_others(query, spared), int(spared > 0)
+        progress, stored = query.progress, len(query.relevance.ids) if query.relevance else 0
+        most = max(self._limits.max_absent_items, stored, spared)
         if progress.other_count > most + spared:
-            self.activity.written_off += query.ledger.trim(most, latest)
+            self._trim(query, most, spared)
         while most and query.outgrows_record:
             most = min(most, progress.other_count) // 2
-            self.activity.written_off += query.ledger.trim(most, latest)
+            self._trim(query, most, spared)
 
-    def _most_others(self, query: Query, spared: int) -> int:
-        stored = len(query.relevance.ids) if query.relevance else 0
-        return max(self._limits.max_absent_items, stored, spared)
+    def _trim(self, query: Query, most: int, spared: int) -> None:
+        self.catch_up(query)
+        self.activity.written_off += query.ledger.trim(most, int(spared > 0))
 
     def touch(self, query_id: str) -> None:
         """Note that stored relevance is in use, where nothing else about it is written."""
         stored = self._store.items.records.get(query_id)
-        if stored and self.now - records.written_at(stored) > self.touch_seconds:
+        if stored and self._now - records.written_at(stored) > self._touch_seconds:
             with suppress(InvalidMessage):
-                record = records.encode(self.relevance(query_id), self.now)
+                record = records.encode(self.relevance(query_id), self._now)
                 self._store.items.write(query_id, record)
 
     def delete(self, query_id: str) -> bool:
@@ -298,8 +321,7 @@ class Queries:
 
     def save_all(self) -> None:
         """Bring the store up to date."""
-        self._catch_up()
-        self.new_bytes = 0
+        self._new_bytes = 0
         for query_id in list(self.unsaved):
             query = self.unsaved.pop(query_id, None)
             if query is None:
@@ -318,7 +340,6 @@ class Queries:
     def drop(self, query_id: str) -> None:
         """Leave the query to the store."""
         if query_id in self.unsaved:
-            self._catch_up()
             self._save(query_id, self.unsaved[query_id])
         self.discard(query_id)
 
@@ -329,31 +350,35 @@ class Queries:
         if query:
             self._cache.release(query)
 
-    def _catch_up(self) -> None:
-        if book := self._book_waiting():
-            book()
+    def discard_unsaved(self) -> None:
+        """Lose all that the store does not have, with the queries that no cache holds yet."""
+        self._new_bytes = 0
+        for query_id in [*self.unsaved, *self.grown]:
+            self.discard(query_id)
 
     def _times_forgotten(self) -> int:
         stored = self._store.counts.records.get(_FORGOTTEN)
         return records.decode_count(stored) if stored else 0
 
     def _save(self, query_id: str, query: Query) -> None:
+        self.catch_up(query)
         query.flush()
         progress, activity = query.progress, self.activity
         table = self._store.progress if query.relevance else self._store.ledgers
         if self.may_write_pieces and progress.other_count > _LONG_LEDGER:
             record, written = self._write_piece(query_id, query, table.records.get(query_id))
         else:
-            record = records.encode(progress, self.now)
+            record = records.encode(progress, self._now)
             written = len(record)
             if self._store.pieces.records:
                 self._delete_pieces(query_id, 0)
         table.write(query_id, record)
-        self.usual_bytes += (written - self.usual_bytes) / 64
+        self._usual_bytes += (written - self._usual_bytes) / 64
         served = progress.sequence - query.ledger.saved
         if served:
             activity.served[query_id] = activity.served.get(query_id, 0) + served
-            activity.debt[query_id] = ledger.debt(progress.totals, progress.rows, progress.sequence)
+            drift, _, _ = ledger.distances(progress.totals, progress.rows)
+            activity.debt[query_id] = drift * progress.sequence
         query.ledger.mark_saved()
 
     def _write_piece(self, query_id: str, query: Query, head: bytes | None) -> tuple[bytes, int]:
@@ -364,11 +389,11 @@ class Queries:
             piece, whole = records.encode(change, 0.0), len(pieces.records[piece_name(0, query_id)])
             if 2 * len(piece) < whole and size + len(piece) <= (1 + _MOST_CHANGES) * whole:
                 pieces.write(piece_name(count, query_id), piece)
-                return records.encode_head(count + 1, size + len(piece), self.now), len(piece)
+                return records.encode_head(count + 1, size + len(piece), self._now), len(piece)
         piece = records.encode(query.progress, 0.0)
         pieces.write(piece_name(0, query_id), piece)
         self._delete_pieces(query_id, 1)
-        return records.encode_head(1, len(piece), self.now), len(piece)
+        return records.encode_head(1, len(piece), self._now), len(piece)
 
     def _delete_pieces(self, query_id: str, number: int) -> None:
         pieces = self._store.pieces

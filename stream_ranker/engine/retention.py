@@ -45,9 +45,7 @@ class Retention:
         bytes are bounded: use that while a backlog may hold queries that look unasked.
         """
         for engine in engines:
-            queries = engine.queries
-            queries.save_all()
-            queries.now, queries.touch_seconds = max(now, queries.now), self._grain
+            engine.queries.set_clock(now, self._grain)
         for index, query_id, is_due in self._oldest_ledgers(engines, now if expire else -math.inf):
             if is_due:
                 engines[index].queries.forget_unasked(query_id)

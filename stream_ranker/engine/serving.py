@@ -70,7 +70,7 @@ def serve_all(
     """
     requests = np.frombuffer(table, np.int64).reshape(-1, FIELDS)
     floats, ints = np.frombuffer(data, np.float64), np.frombuffer(data, np.int64)
-    heads, largest = np.frombuffer(ledgers, np.int64), 0
+    heads, largest = np.frombuffer(ledgers, np.int64).reshape(-1, 3), 0
     for request in requests:
         largest = max(largest, request[COUNT])
     scratch, ranks = np.empty(planning.ROWS * largest), np.empty(largest, np.int64)
@@ -81,13 +81,13 @@ def serve_all(
         n, places = request[COUNT], floats[request[PLACES] :]
         count, hashes = int(places[policies.ANSWER_SIZE]), all_hashes[:n]
         ids.scan(text, request[IDS], starts, hashes)
-        prepared = _plan(request, floats, ints, context, scratch)
+        prepared = _plan(request, floats, ints, context.shares, scratch)
         plan, unmasked, _, owners = prepared
         ranking, notes = ranks[:count], all_notes[answered : answered + count]
         if request[LEDGER] == ABSENT:
             pages.complete(ranking, plan, unmasked, owners, int(places[policies.PAGE_SIZE]), False)
         else:
-            book = _open_ledger(request, heads[request[LEDGER] :], floats, ints, plan)
+            book = _open_ledger(request, heads[request[LEDGER]], floats, ints, plan)
             booked += _serve(request, floats, ints, hashes, context, prepared, book, ranking, notes)
         if len(relevance):
             _note_sorting(request, floats, plan, unmasked, owners, ranking, notes)
@@ -102,7 +102,7 @@ def serve_all(
 
 @kernel
 def _plan(
-    request: Indices, floats: Vector, ints: Indices, context: Context, scratch: Vector
+    request: Indices, floats: Vector, ints: Indices, shares: int, scratch: Vector
 ) -> tuple[Vector, int, float, Owners]:
     """The plan, its unmasked items and nDCG floor, and the providers if the cap binds."""
     n, places = request[COUNT], floats[request[PLACES] :]
@@ -117,7 +117,7 @@ def _plan(
     plan = scratch[: planning.ROWS * n].reshape(planning.ROWS, n)
     scores = floats[request[SCORES] : request[SCORES] + n]
     merits = floats[:0] if request[MERITS] == ABSENT else floats[request[MERITS] :]
-    shares = planning.NO_SHARES if request[SLOTS] == ABSENT else context.shares
+    shares = planning.NO_SHARES if request[SLOTS] == ABSENT else shares
     with_point = request[LEDGER] != ABSENT and not _is_tilted(request)
     unmasked, floor, owners = planning.make_plan(
         scores, merits, providers, request[NOBODY], places, shares, with_point, plan

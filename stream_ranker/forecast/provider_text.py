@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stream_ranker.messages.errors import printable
+from stream_ranker.messages.errors import counted, printable
 from stream_ranker.metrics.gain import is_low
 
 from .gain import gain_kept
 from .providers import OFF, ProviderForecast
 from .query import CHOSEN, SHUFFLE, SORTING, TIES
-from .text import UNSEEN, WORTH_SAYING, Cells, counted, percent
+from .text import UNSEEN, WORTH_SAYING, Cells, percent
 
 SHARE_HEADINGS = ("target", "sorting", "this policy", "vs target", "provider")
 WITHOUT_LEDGER = (

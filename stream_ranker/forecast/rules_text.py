@@ -1,9 +1,9 @@
 """The rules' forecast as text, for the terminal and the report alike."""
 
-from stream_ranker.messages.errors import printable
+from stream_ranker.messages.errors import counted, printable
 
 from .rules import RulesForecast
-from .text import Cells, counted
+from .text import Cells
 
 SHARE_HEADINGS = ("minimum", "sorting", "without it", "with rules", "reached", "group")
 

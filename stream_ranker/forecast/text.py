@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_ranker.engine import Policy
 from stream_ranker.expohedron.arrays import Vector
-from stream_ranker.messages.errors import printable
+from stream_ranker.messages.errors import counted, printable
 from stream_ranker.messages.policy import TRADE_OFFS
 from stream_ranker.metrics.gain import is_low
 
@@ -144,11 +144,6 @@ def describe(policy: Policy) -> str:
             text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
             words.append(f"{name} {text if len(text) <= 60 else text[:57] + '...'}")
     return ", ".join(words)
-
-
-def counted(count: int, noun: str) -> str:
-    plural = noun.removesuffix("y") + "ies" if noun.endswith("y") else noun + "s"
-    return f"{count:,} {noun if count == 1 else plural}"
 
 
 def percent(share: float | None) -> str:

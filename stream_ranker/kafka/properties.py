@@ -229,6 +229,8 @@ def transactional(config: Config, name: str) -> Properties:
         # Bootstrapping again after an outage drops the group's coordinator but leaves it cached,
         # and the next send_offsets_to_transaction hangs past its timeout (librdkafka issue 5511).
         "metadata.recovery.strategy": "none",
+        # Or every other new epoch would wait half a second for its coordinator's connection.
+        "enable.sparse.connections": "false",
     }
     given = defaults | producer(config) | {"transactional.id": f"{config.group_id}-{name}"}
     # A longer one is meant for the other clients: librdkafka refuses it here.

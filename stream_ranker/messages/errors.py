@@ -54,6 +54,11 @@ def quoted(value: object) -> str:
     return _shown(repr(value), 120)
 
 
+def counted(count: int, noun: str) -> str:
+    plural = noun.removesuffix("y") + "ies" if noun.endswith("y") else noun + "s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
 def printable(text: str) -> str:
     """The text with escapes for all that could steer a terminal or hide on a page."""
     if text.isprintable():

@@ -5,7 +5,6 @@ import pytest
 from stream_ranker.engine import Engine, Impression, Item, Policy, Steering
 from stream_ranker.worker.state import market
 from tests.kafka.feeds import Feeds, Part, turn_until
-from tests.kafka.process import wait_for
 
 
 @pytest.fixture

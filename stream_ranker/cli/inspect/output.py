@@ -4,8 +4,8 @@ import click
 import msgspec
 
 from stream_ranker.engine import Account, ItemAccount, ProviderAccount, misallocation
-from stream_ranker.forecast.text import counted, describe
-from stream_ranker.messages.errors import printable
+from stream_ranker.forecast.text import describe
+from stream_ranker.messages.errors import counted, printable
 
 from ..table import print_table
 

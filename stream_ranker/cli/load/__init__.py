@@ -39,8 +39,8 @@ def load(
     from stream_ranker.files.kafka_records import pack
     from stream_ranker.forecast.gain import check_gain
     from stream_ranker.forecast.query import is_small, without_page_rules
-    from stream_ranker.forecast.text import counted, describe
-    from stream_ranker.messages.errors import printable
+    from stream_ranker.forecast.text import describe
+    from stream_ranker.messages.errors import counted, printable
 
     from .publisher import Publisher
 

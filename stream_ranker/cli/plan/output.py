@@ -11,8 +11,8 @@ from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
 from stream_ranker.forecast.rules import RulesForecast
 from stream_ranker.forecast.summary import Summary
-from stream_ranker.forecast.text import counted, describe
-from stream_ranker.messages.errors import printable
+from stream_ranker.forecast.text import describe
+from stream_ranker.messages.errors import counted, printable
 
 from ..table import print_table
 

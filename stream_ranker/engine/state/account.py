@@ -1,10 +1,10 @@
 """A query's stored state, laid out for people and for metrics."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from stream_ranker.engine.ledger import distances
 from stream_ranker.messages.policy import Policy
 
 from . import records
@@ -109,19 +109,15 @@ def read_progress(store: Store, query_id: str) -> Progress | None:
 def standing_of(progress: Progress) -> Standing:
     served, totals = progress.sequence, np.frombuffer(progress.totals, FLOAT).tolist()
     ndcg, exposure, measured, gain, headroom, written_off = totals[:6]
-    missed_squares, price_squares = totals[records.MISSED_SQUARES], totals[records.PRICE_SQUARES]
     if served == 0 or exposure == 0:
         return Standing(served)
-    target, planned, owed = progress.table().T
-    price = target - planned
-    missed = price + owed
-    drift = math.sqrt(owed.dot(owed)) / exposure
+    drift, unfairness, planned_unfairness = distances(progress.totals, progress.rows)
     return Standing(
         impressions=served,
         debt=drift * served,
         drift=drift,
-        unfairness=math.sqrt(missed.dot(missed) + abs(missed_squares)) / exposure,
-        planned_unfairness=math.sqrt(price.dot(price) + abs(price_squares)) / exposure,
+        unfairness=unfairness,
+        planned_unfairness=planned_unfairness,
         ndcg=min(ndcg / served, 1.0),
         written_off=written_off,
         shuffle_ndcg=1 - headroom / measured if measured >= 1 else 1.0,

@@ -13,7 +13,7 @@ from stream_ranker.forecast.providers import ProviderForecast
 from stream_ranker.forecast.query import Forecast, with_defaults
 from stream_ranker.forecast.rules import RulesForecast
 from stream_ranker.forecast.summary import Summary
-from stream_ranker.forecast.text import counted
+from stream_ranker.messages.errors import counted
 from stream_ranker.report.markup import callout, document, safe, table
 
 from .charts import charts

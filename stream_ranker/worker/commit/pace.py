@@ -11,7 +11,9 @@ _LONGEST_HOLD = 0.2  # of a draft that nobody waits for
 # client burst through ten seconds of its quota, so a faster rate may not last: a third of what they
 # took in those ten seconds is written soon after their window has moved on.
 _WINDOW_SECONDS, _LEAST_BUSY_SECONDS = 10.0, 3.0
-_BURST_SHARE = 1 / 12  # of those ten seconds' bytes; a quota cannot hold a smaller draft up for long
+_BURST_SHARE = (
+    1 / 12
+)  # of those ten seconds' bytes; a quota cannot hold a smaller draft up for long
 _LEAST_BYTES, _FIRST_BYTES, _MOST_BYTES = 4 << 10, 512 << 10, 24 << 20
 _STUCK_SECONDS, _SLOW_SECONDS = 0.25, 2.0  # of a commit
 

@@ -124,9 +124,9 @@ class Transactions:
         produce = self._produce
         for topic, value, key, partition, headers in records:
             try:
-                if headers:
-                    produce(topic, value, key, partition, headers=headers)
-                else:  # keywords cost a fifth of the call
+                if headers:  # by position, since a keyword costs a quarter of the call
+                    produce(topic, value, key, partition, None, None, 0, headers)
+                else:
                     produce(topic, value, key, partition)
             except (BufferError, KafkaException):
                 self.send(topic, value, key, partition, headers)
