@@ -1,24 +1,37 @@
-"""Setting a producer quota, for which the Python client has no call."""
+"""Setting a quota and reading a transaction's timeout, for which the Python client has no calls."""
 
 import socket
 import struct
 
-ALTER_CLIENT_QUOTAS = 49
+ALTER_CLIENT_QUOTAS, DESCRIBE_TRANSACTIONS = 49, 65
 
 
 def _text(value):
     return struct.pack(">h", len(value)) + value.encode()
 
 
-def limit_writes(bootstrap, client_id, bytes_a_second):
-    entity = struct.pack(">i", 1) + _text("client-id") + _text(client_id)
-    change = struct.pack(">i", 1) + _text("producer_byte_rate")
-    change += struct.pack(">d?", bytes_a_second, False)
-    request = struct.pack(">hhi", ALTER_CLIENT_QUOTAS, 0, 1) + _text("quotas")
-    request += struct.pack(">i", 1) + entity + change + struct.pack(">?", False)
+def _ask(bootstrap, kind, body):
+    request = struct.pack(">hhi", kind, 0, 1) + _text("quotas") + body
     host, port = bootstrap.split(",")[0].rsplit(":", 1)
     with socket.create_connection((host, int(port)), timeout=60) as link:
         link.sendall(struct.pack(">i", len(request)) + request)
         with link.makefile("rb") as answer:
-            *_, entries, error = struct.unpack(">iiiih", answer.read(18))
+            return answer.read(int.from_bytes(answer.read(4)))
+
+
+def limit_writes(bootstrap, client_id, bytes_a_second):
+    entity = struct.pack(">i", 1) + _text("client-id") + _text(client_id)
+    change = struct.pack(">i", 1) + _text("producer_byte_rate")
+    change += struct.pack(">d?", bytes_a_second, False)
+    request = struct.pack(">i", 1) + entity + change + struct.pack(">?", False)
+    *_, entries, error = struct.unpack_from(">iiih", _ask(bootstrap, ALTER_CLIENT_QUOTAS, request))
     assert (entries, error) == (1, 0), f"the broker refused the quota with error {error}"
+
+
+def transaction_timeout(bootstrap, name):
+    """In milliseconds. Here a length is one byte, and one more than the count."""
+    request = bytes([0, 2, len(name) + 1]) + name.encode() + bytes(1)
+    answer = _ask(bootstrap, DESCRIBE_TRANSACTIONS, request)
+    assert answer[10:12] == bytes(2), "the first broker does not know the transactional id"
+    from_state = answer.partition(name.encode())[2]
+    return struct.unpack_from(">i", from_state, from_state[0])[0]

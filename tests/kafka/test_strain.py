@@ -10,7 +10,7 @@ from confluent_kafka import TopicPartition
 from tests.kafka import bugs
 from tests.kafka.checker import Setup, check
 from tests.kafka.evidence import settle
-from tests.kafka.quotas import limit_writes
+from tests.kafka.quotas import limit_writes, transaction_timeout
 from tests.kafka.releases import IMPATIENT
 from tests.kafka.steps import wait_metric, wait_shared
 from tests.kafka.traffic import Traffic
@@ -101,17 +101,21 @@ def test_a_quota_is_named_and_loses_nothing(stack):
     assert worker.metric("transactions_total", result="aborted") == 0
 
 
-def test_a_backlog_that_uses_up_a_quota_at_once_aborts_nothing(stack):
-    """The broker then holds the worker up for its whole window, which outlasts 10 s."""
-    stack.partitions = 12
-    limit_writes(stack.bootstrap, f"stream-ranker-{stack.group}", 1 << 20)
-    worker = stack.start(name=stack.group)
+def test_only_a_burst_of_writes_has_a_timeout_that_outlasts_a_quotas_window(stack):
+    worker = stack.start(name="one")
     traffic = Traffic(stack, updates=0, headers={"pad": bytes(10_000)}).load()
-    worker.signal(signal.SIGSTOP)
-    traffic.send(1800)
-    worker.signal(signal.SIGCONT)
+
+    def timeout_after(impressions):
+        traffic.send(impressions)
+        worker.wake()
+        settle(stack)
+        return transaction_timeout(stack.bootstrap, f"{stack.group}-one")
+
+    assert timeout_after(1) == 10_000
+    worker.freeze()
+    assert timeout_after(500) == 20_000
+    worker.until(lambda: timeout_after(1) == 10_000, "the usual timeout")
     check(stack)
-    assert worker.metric("throttled_seconds_total") > 5
     assert worker.metric("transactions_total", result="aborted") == 0
 
 
