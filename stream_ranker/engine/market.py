@@ -153,6 +153,11 @@ class Steering:
     def memory_bytes(self) -> int:
         return self.providers.memory_bytes + self.groups.memory_bytes + self.items.nbytes
 
+    @property
+    def forgettings(self) -> int:
+        """How often it has dropped what it had heard of providers that no engine here has."""
+        return self.providers.numbering
+
     def take(self, part: int, owner: str, key: bytes, value: bytes | None) -> None:
         """Hear a record of `Checkpoint.market`, in the order published. Raises ValueError.
 

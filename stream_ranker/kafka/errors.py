@@ -35,6 +35,10 @@ class Denied(WorkerError):
     """An ACL is missing."""
 
 
+class TimeoutRefused(WorkerError):
+    """The transaction timeout exceeds the brokers' transaction.max.timeout.ms."""
+
+
 class Unreachable(WorkerError):
     """No broker answered in time."""
 
@@ -60,7 +64,11 @@ def raise_if_permanent(error: KafkaError, doing: str) -> None:
 
 def fatal(error: KafkaError, doing: str) -> WorkerError:
     advice = _SAME_ID if is_fenced(error) else _ADVICE.get(error.code())
-    kind = Denied if error.code() in _MISSING else WorkerError
+    kind: type[WorkerError] = WorkerError
+    if error.code() in _MISSING:
+        kind = Denied
+    elif error.code() == KafkaError.INVALID_TRANSACTION_TIMEOUT:
+        kind = TimeoutRefused
     return kind(f"cannot {doing}: " + (f"{advice} ({error.str()})" if advice else error.str()))
 
 

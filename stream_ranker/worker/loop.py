@@ -149,7 +149,7 @@ class Loop:
             health.beat()
             time.sleep(_PENDING_POLL)
             assignment.collect_restored()
-            market.exchange(self._steering, {}, self._transactions.layout.partitions)
+            market.digest(self._steering, self._transactions.layout.partitions)
         health.waiting_for = JOINING
 
     def _turn(self) -> None:

@@ -24,7 +24,7 @@ class Heard:
     """A steering that keeps what it is told."""
 
     def __init__(self):
-        self.records = {}
+        self.records, self.forgettings = {}, 0
 
     def take(self, part, owner, key, value):
         if value == b"unreadable":

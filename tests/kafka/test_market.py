@@ -5,6 +5,7 @@ import pytest
 from stream_ranker.engine import Engine, Impression, Item, Policy, Steering
 from stream_ranker.worker.state import market
 from tests.kafka.feeds import Feeds, Part, turn_until
+from tests.kafka.process import wait_for
 
 
 @pytest.fixture
@@ -53,6 +54,13 @@ def test_a_new_owner_repeats_no_beginning_that_the_topic_has(stack, pair, record
     turn_until(pair, lambda: len(parts_written(stack)) >= len(before) + len(sent), "the part")
     agree(pair, {(0, key.encode()): value for key, value in records.items()} | {(1, b"a"): b"3"})
     assert parts_written(stack) == before + sent
+
+
+def test_a_new_owner_hears_again_what_its_steering_has_forgotten(pair):
+    one, two = pair
+    two.heard.records, two.heard.forgettings = {}, 1
+    two.parts[0] = one.parts.pop(0)
+    agree(pair, {(0, b"a"): b"1", (0, b"b"): b"2", (1, b"a"): b"3"})
 
 
 def test_a_part_larger_than_the_producers_queue_is_sent_whole(stack, monkeypatch):
@@ -113,7 +121,12 @@ def test_a_newcomer_has_every_part_before_it_serves_though_the_topic_never_falls
     monkeypatch.setattr(market, "_TAKE_SECONDS", 0)
     monkeypatch.setitem(market.properties.FEED, "fetch.wait.max.ms", 5_000)
     with Feeds(stack, "three") as three:
-        turn_until([three], lambda: not three.market.catching_up, "the topic to be read")
+
+        def is_digested():
+            three.market.digest(three.heard, three.partitions)
+            return not three.market.catching_up
+
+        wait_for(is_digested, "the topic to be read")
         assert three.heard.records == pair[0].heard.records
 
 

@@ -19,6 +19,7 @@ from tests.kafka.harness import Stack
 from tests.kafka.oidc import CLIENT_SECRET
 from tests.kafka.process import PATIENCE, wait_for
 from tests.kafka.secured import CLOCK_SKEW, KEY_PASSWORD, PASSWORD, SecuredBroker
+from tests.kafka.traffic import Traffic
 
 pytestmark = pytest.mark.kafka
 
@@ -129,6 +130,27 @@ def test_idle_workers_renew_tokens_and_outlast_their_provider(broker, stack, tmp
             worker.wait_ready()
         assert [serve_one(each)["sequence"] for each in (stack, other)] == [1, 1]
         assert_no_secret(broker, "".join(worker.log() for worker in workers))
+
+
+def test_a_burst_is_served_while_the_token_holds_and_its_provider_is_down(broker, stack, tmp_path):
+    """A burst asks for a new producer, which could not sign in."""
+    provider = broker.provider
+    provider.lifetime = 60
+    with Stack(broker.bootstrap, tmp_path, partitions=2) as other:
+        workers = [
+            stack.start(*via(broker, "SASL", broker.callback(), "fetch"), ready=False),
+            other.start(*via(broker, "SASL", broker.oidc()), ready=False),
+        ]
+        for worker in workers:
+            worker.wait_ready()
+        provider.down = True
+        time.sleep(provider.lifetime / 2)  # the callback is then asked again
+        for each, worker in zip((stack, other), workers, strict=True):
+            traffic = Traffic(each, updates=0, headers={"pad": bytes(10_000)}).load()
+            worker.freeze()
+            traffic.send(300)
+            worker.wake()
+            assert len(each.read(each.rankings, 300)) == 300
 
 
 CREDENTIALS = "authentication failed: check sasl.mechanism and the credentials"

@@ -5,11 +5,14 @@ import subprocess
 import sys
 import time
 
+import pytest
 from confluent_kafka import TopicPartition
 
 from tests.kafka import bugs
+from tests.kafka.broker import Broker
 from tests.kafka.checker import Setup, check
 from tests.kafka.evidence import settle
+from tests.kafka.harness import Stack
 from tests.kafka.quotas import limit_writes, transaction_timeout
 from tests.kafka.releases import IMPATIENT
 from tests.kafka.steps import wait_metric, wait_shared
@@ -117,6 +120,22 @@ def test_only_a_burst_of_writes_has_a_timeout_that_outlasts_a_quotas_window(stac
     worker.until(lambda: timeout_after(1) == 10_000, "the usual timeout")
     check(stack)
     assert worker.metric("transactions_total", result="aborted") == 0
+
+
+@pytest.mark.kafka
+def test_a_broker_that_allows_no_longer_timeout_still_takes_a_burst(tmp_path):
+    with (
+        Broker({"transaction.max.timeout.ms": 15_000}) as broker,
+        Stack(broker.bootstrap, tmp_path) as stack,
+    ):
+        worker = stack.start()
+        traffic = Traffic(stack, updates=0, headers={"pad": bytes(10_000)}).load()
+        worker.freeze()
+        traffic.send(500)
+        worker.wake()
+        settle(stack)
+        check(stack)
+        assert worker.log().count("allow no longer transaction timeout") == 1
 
 
 def test_a_partition_is_read_ahead_when_a_worker_joins_and_when_one_leaves(stack):

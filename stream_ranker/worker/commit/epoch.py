@@ -42,7 +42,6 @@ class Epoch:
         self, producer: Producer, timeout: float, backoff: float, beat: Callable[[], None]
     ) -> None:
         self.producer = producer
-        self.commits = 0
         self.in_doubt = False
         self._timeout, self._resend_seconds = timeout, _BACKOFF_SHARE * backoff
         self._beat = beat
@@ -94,7 +93,6 @@ class Epoch:
 
     def commit(self) -> None:
         self._once("commit a transaction", self.producer.commit_transaction, self._resend_seconds)
-        self.commits += 1
         self._open = False
 
     def abort(self) -> bool:
@@ -114,18 +112,6 @@ class Epoch:
         """
         with suppress(Exception):
             self.producer.poll(timeout)
-
-    def retire(self) -> None:
-        """Free the producer on another thread, since that waits for brokers that may be gone."""
-
-        def free(held: list[Producer]) -> None:
-            with suppress(Exception):
-                held[0].purge(blocking=False)
-                held[0].poll(0)
-            time.sleep(_CALL_SECONDS)  # until every caller has let go of it
-            held.clear()
-
-        threading.Thread(target=free, args=([self.producer],), name="retire", daemon=True).start()
 
     def _or_abandon(self, call: Callable[[float], object], seconds: float) -> object:
         """Make a call that librdkafka may never return from, as after a coordinator's restart.
@@ -181,3 +167,16 @@ class Epoch:
                 raise Aborted(KafkaError(KafkaError._FATAL, repr(garbled))) from None
             else:
                 return
+
+
+def retire(producer: Producer) -> None:
+    """Free it on another thread, since that waits for brokers that may be gone."""
+
+    def free(held: list[Producer]) -> None:
+        with suppress(Exception):
+            held[0].purge(blocking=False)
+            held[0].poll(0)
+        time.sleep(_CALL_SECONDS)  # until every caller has let go of it
+        held.clear()
+
+    threading.Thread(target=free, args=([producer],), name="retire", daemon=True).start()

@@ -11,9 +11,8 @@ _LONGEST_HOLD = 0.2  # of a draft that nobody waits for
 # client burst through ten seconds of its quota, so a faster rate may not last: a third of what they
 # took in those ten seconds is written soon after their window has moved on.
 _WINDOW_SECONDS, _LEAST_BUSY_SECONDS = 10.0, 3.0
-_BURST_SHARE = (
-    1 / 12
-)  # of those ten seconds' bytes; a quota cannot hold a smaller draft up for long
+# Of those ten seconds' bytes. A quota does not hold a smaller draft up for long.
+_BURST_SHARE = 1 / 12
 _LEAST_BYTES, _FIRST_BYTES, _MOST_BYTES = 4 << 10, 512 << 10, 24 << 20
 _STUCK_SECONDS, _SLOW_SECONDS = 0.25, 2.0  # of a commit
 
@@ -49,7 +48,7 @@ class Pace:
         return not more_to_come or self._clock() - self._opened_at >= self.interval
 
     def is_burst(self, draft: Draft) -> bool:
-        """Whether it is far more than the brokers have shown that they will go on taking."""
+        """Whether a quota could hold it up for its whole window, as it could any of a backlog."""
         return draft.size >= max(_FIRST_BYTES, _BURST_SHARE * self._bytes)
 
     def note_new_draft(self) -> None:

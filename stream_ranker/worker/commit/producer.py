@@ -5,17 +5,24 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from stream_ranker import log
+from stream_ranker.errors import WorkerError
 from stream_ranker.kafka import properties
 from stream_ranker.kafka.clients import Clients
-from stream_ranker.kafka.errors import error_of, fatal, is_fenced, raise_if_permanent
+from stream_ranker.kafka.errors import (
+    TimeoutRefused,
+    error_of,
+    fatal,
+    is_fenced,
+    raise_if_permanent,
+)
 from stream_ranker.kafka.headers import Headers
 from stream_ranker.kafka.layout import Layout
 from stream_ranker.worker.observe.health import Health, Stopped
 
-from .epoch import LEAST_BACKOFF_MS, Aborted, Epoch
+from .epoch import LEAST_BACKOFF_MS, Aborted, Epoch, retire
 
 __all__ = ["ANY_PARTITION", "Aborted", "Outgoing", "Transactions"]
 
@@ -23,7 +30,7 @@ Outgoing = tuple[str, bytes | None, bytes | None, int, Headers | None]  # as `se
 
 _MAX_RECORD = 64 << 20
 ANY_PARTITION = -1
-# So many fences, with no epoch of so many commits between them, are a twin's doing.
+# So many fences, with fewer than so many commits between them, are a twin's doing.
 _TWIN_FENCES, _SETTLED_COMMITS = 3, 100
 # The older twin should go, so a newcomer bears more. One slow start can fence it several times.
 _NEWCOMER_FENCES = 9
@@ -31,6 +38,7 @@ _NEWCOMER_FENCES = 9
 # Nothing tells of a quota before that, so a burst of writes takes a longer timeout too.
 _THROTTLED_TIMEOUT_MS, _THROTTLED_FOR_SECONDS = 30_000, 600.0
 _BURST_TIMEOUT_MS, _BURST_FOR_SECONDS = 20_000, 30.0
+_TRIAL_SECONDS, _BETWEEN_TRIALS_SECONDS = 2.0, 30.0
 
 
 class Transactions:
@@ -48,9 +56,10 @@ class Transactions:
         self._health = health
         self._name = name
         self._refused: KafkaError | None = None
-        self._fences = 0
+        self._fences = self._commits_since_fence = 0
         self._closed = False
-        self._throttled_at = self._burst_at = -math.inf
+        self._chooses_timeout = "transaction.timeout.ms" not in clients.config.kafka
+        self._throttled_at = self._burst_at = self._trial_failed_at = -math.inf
         self.connect(layout)
 
     @property
@@ -80,9 +89,19 @@ class Transactions:
         given["batch.size"] = min(_number(given, "batch.size", 1_000_000), *self.room.values())
         self.layout = layout
         if self.epochs:
-            self._epoch.retire()
+            retire(self._epoch.producer)
         self._health.epoch_due = True
-        self._epoch: Epoch = self._start(given)
+        try:
+            self._epoch: Epoch = self._start(given)
+        except TimeoutRefused:
+            if not self._timeout_ms:
+                raise
+            log.warning(
+                "the brokers allow no longer transaction timeout, so a quota may abort some"
+            )
+            self._chooses_timeout = False
+            self.connect(layout)
+            return
         self._health.epoch_due = False
         self._produce: Callable[..., None] = self._epoch.producer.produce
         self.epochs += 1
@@ -90,7 +109,7 @@ class Transactions:
     def close(self) -> None:
         """From any thread: take no further epoch, which would fence a successor."""
         self._closed = True
-        self._epoch.retire()
+        retire(self._epoch.producer)
 
     def begin(self) -> None:
         self.settle()
@@ -145,7 +164,8 @@ class Transactions:
             raise_if_permanent(self._refused, "produce")
             raise Aborted(self._refused)
         self._step(epoch.commit)
-        if epoch.commits >= _SETTLED_COMMITS:
+        self._commits_since_fence += 1
+        if self._commits_since_fence >= _SETTLED_COMMITS:
             self._fences, self.is_newcomer = 0, False
 
     def settle(self) -> None:
@@ -154,8 +174,9 @@ class Transactions:
             if log.due("doubt"):
                 log.info("a commit was slow enough to have been resent, so a new epoch is taken")
             self.connect(self.layout)
-        elif self._longer_timeout() != self._timeout_ms:
-            self.connect(self.layout)  # only a new producer can have another timeout
+        elif self._longer_timeout() != self._timeout_ms and self._could_connect():
+            log.debug("a new epoch is taken, since a producer cannot change its timeout")
+            self.connect(self.layout)
 
     def abort(self) -> None:
         """Afterwards the transaction is over, one way or the other."""
@@ -164,11 +185,27 @@ class Transactions:
 
     def _longer_timeout(self) -> int | None:
         """Only while it is needed, since readers wait as long behind a worker that dies."""
-        if "transaction.timeout.ms" in self._clients.config.kafka:
+        if not self._chooses_timeout:
             return None
         if self.throttled:
             return _THROTTLED_TIMEOUT_MS
         return _BURST_TIMEOUT_MS if time.monotonic() - self._burst_at < _BURST_FOR_SECONDS else None
+
+    def _could_connect(self) -> bool:
+        """The old producer may be signed in while no new one can, as with no source of tokens."""
+        if time.monotonic() - self._trial_failed_at < _BETWEEN_TRIALS_SECONDS:
+            return False
+        config = self._clients.config
+        try:
+            trial = self._clients.producer(properties.requests(config))
+            try:
+                trial.list_topics(config.state_topic, timeout=_TRIAL_SECONDS)
+            finally:
+                retire(trial)
+        except (WorkerError, KafkaException):
+            self._trial_failed_at = time.monotonic()
+            return False
+        return True
 
     def _start(self, given: properties.Properties) -> Epoch:
         timeout = _number(given, "transaction.timeout.ms") / 1000
@@ -177,7 +214,7 @@ class Transactions:
         given = given | {"retry.backoff.ms": backoff, "retry.backoff.max.ms": longest}
         while True:
             self._beat()
-            epoch = Epoch(self._clients.producer(given), timeout, backoff / 1000, self._beat)
+            epoch = Epoch(self._new_producer(given), timeout, backoff / 1000, self._beat)
             try:
                 epoch.start(self._clients.config.state_topic)
             except Aborted as cause:
@@ -187,10 +224,22 @@ class Transactions:
                     self._note_fence(error)
                 elif not error.retriable():
                     raise fatal(error, "start transactions") from None
-                epoch.retire()  # the brokers that it knows may be gone for good
+                retire(epoch.producer)  # the brokers that it knows may be gone for good
                 time.sleep(0.1)
             else:
                 return epoch
+
+    def _new_producer(self, given: properties.Properties) -> Producer:
+        """Only at the start does a token callback that fails end the worker."""
+        while True:
+            try:
+                return self._clients.producer(given)
+            except WorkerError as error:
+                if not self.epochs:
+                    raise
+                self._health.stall.note_cause(str(error))
+            time.sleep(1)
+            self._beat()
 
     def _step(self, step: Callable[[], None]) -> None:
         try:
@@ -215,7 +264,7 @@ class Transactions:
 
         One fence proves nothing, as a late InitProducerId of this worker's own has that effect.
         """
-        self._fences += 1
+        self._fences, self._commits_since_fence = self._fences + 1, 0
         if self._fences >= (_NEWCOMER_FENCES if self.is_newcomer else _TWIN_FENCES):
             raise fatal(error, "commit a transaction") from None
 

@@ -106,7 +106,7 @@ class MarketFeed(Feed):
         # The loop's.
         self._steering: Steering | None = None
         self._engines: Mapping[int, Engine] = {}
-        self._partitions = 0
+        self._partitions = self._forgettings = 0
         self._counted: set[int] = set()  # the parts whose records reach the steering
         self._steered_by: Mirror | None = None
         self._reviewed_at = 0.0
@@ -139,21 +139,29 @@ class MarketFeed(Feed):
         self._read_at = time.monotonic()
         super().start(admin)
 
+    def digest(self, steering: Steering, partitions: int) -> None:
+        """At a start, before any engine serves: take in the topic, once it has been read."""
+        if self._live:
+            self.exchange(steering, {}, partitions)
+
     def exchange(self, steering: Steering, engines: Mapping[int, Engine], partitions: int) -> None:
         """Bring the steering up to date. `engines` are those that serve, by partition."""
         now = time.monotonic()
         if steering is not self._steering:
             self._steering, self._engines, self._counted = steering, {}, set()
             self._reviewed_at = 0.0
-        moved = engines != self._engines or self._mirror is not self._steered_by
-        if moved or now - self._reviewed_at >= _REVIEW_SECONDS:
+        if engines.keys() - self._engines.keys() and steering.forgettings != self._forgettings:
+            # A new partition may have providers that the steering forgot, so it hears all again.
+            self._forgettings, self._steered_by = steering.forgettings, None
+        has_changed = engines != self._engines or self._mirror is not self._steered_by
+        if has_changed or now - self._reviewed_at >= _REVIEW_SECONDS:
             self._reviewed_at, self._partitions = now, partitions
             self._follow_ownership(engines)
             self._choose_parts(steering)
         if self._steered_by and self._steered_by.news:
             seconds = _TAKE_SECONDS if engines else _IDLE_TAKE_SECONDS
             self._take_news(steering, self._steered_by, now + seconds)
-        if moved:
+        if has_changed:
             steering.settle()  # or the first request would wait while whole parts are weighed
 
     def publish(self, part: int, records: Sequence[StateRecord]) -> None:
@@ -269,8 +277,8 @@ class MarketFeed(Feed):
     def _turn(self) -> None:
         if not self._live:
             self._unsent.clear()
-            self._mirror, self._live = self._reading, True
             self._echo_at = self._echo_at or time.time()  # however long the first reading took
+            self._mirror, self._live = self._reading, True
             self._to_send_whole.update(self._engines)
         while self._unsent:
             self._send_part(*self._unsent.popleft())
@@ -296,7 +304,7 @@ class MarketFeed(Feed):
         under_way = self._under_way.setdefault(part, {})
         if whole:
             held = self._mirror.records(part)
-            left_over = {*dict(held), *under_way} - {*dict(records)}
+            left_over = (dict(held).keys() | under_way.keys()) - dict(records).keys()
             if not (under_way or part in self._disturbed):
                 records = _beyond(held, records)
             records = [*records, *((key, None) for key in sorted(left_over))]
