@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import statistics
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +19,14 @@ QUERIES, BODIES, BUDGET_MS = 10_000, 2_000, 100
 # The load's producer and the broker share the worker's cores. They take less of them where each
 # request is more work.
 REQUESTS = {"50 candidates, page of 10": "10", "50 candidates, all ranked": "all"}
+COLUMNS = {
+    "Capacity a second": ",.0f",
+    "Load offered": ".1f",
+    "In time a second": ",.0f",
+    "Of capacity": ".0%",
+    "Booked but late": ".1%",
+    "Cores that it got": ".2f",
+}
 
 
 class Answer(msgspec.Struct):
@@ -70,13 +79,15 @@ class Callers:
 
 def measure(
     bootstrap: str, release: Mapping[str, Any] | None, depth: str, options: argparse.Namespace
-) -> list[str]:
+) -> list[float]:
     decode = msgspec.json.Decoder(Answer).decode
     with Deployment(bootstrap, release=release) as deployment:
         deployment.start_worker(*deployment.reply_flags, f"--depth={depth}")
         callers = Callers(deployment)
         callers.capacity(options.backlog // 4)
-        capacity, first = callers.capacity(options.backlog), callers.sent
+        # The best of three: one slow second would lower the load, and flatter the share.
+        capacity = max(callers.capacity(options.backlog) for _ in range(3))
+        first = callers.sent
         began, used = time.monotonic(), deployment.metric("process_cpu_seconds_total")
         callers.flood(options.times * capacity, options.seconds)
         cores = (deployment.metric("process_cpu_seconds_total") - used) / (time.monotonic() - began)
@@ -95,8 +106,15 @@ def measure(
             in_time += ranked and record.timestamp()[1] - asked <= BUDGET_MS
     possible = capacity * options.seconds
     offered, late = (callers.sent - first) / possible, 1 - in_time / booked if booked else 0
-    shares = f"{in_time / possible:.0%}", f"{late:.1%}"
-    return [f"{capacity:,.0f}", f"{offered:.1f}", *shares, f"{cores:.2f}"]
+    return [capacity, offered, in_time / options.seconds, in_time / possible, late, cores]
+
+
+def summary(rounds: list[list[float]]) -> list[str]:
+    """Each column's median and range."""
+    return [
+        f"{statistics.median(taken):{form}} ({min(taken):{form}} to {max(taken):{form}})"
+        for taken, form in zip(zip(*rounds, strict=True), COLUMNS.values(), strict=True)
+    ]
 
 
 def main() -> None:
@@ -104,18 +122,19 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=6)
     parser.add_argument("--times", type=float, default=3, help="the load, in capacities")
     parser.add_argument("--backlog", type=int, default=20_000, help="that capacity is measured on")
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--alone", action="store_true", help="leave out the last release")
     options = parser.parse_args()
     releases = ({} if options.alone else {"57ec05f": last_release()}) | {"this": None}
+    taken: dict[tuple[str, str], list[list[float]]] = {}
     with broker() as bootstrap:
-        measure(bootstrap, None, "10", options)  # warms the broker's JIT
-        rows = [
-            [request, name, *measure(bootstrap, release, depth, options)]
-            for request, depth in REQUESTS.items()
-            for name, release in releases.items()
-        ]
-    columns = ("Capacity a second", "Load offered", "In time, of capacity", "Booked but late")
-    print_table(("Request", "Release", *columns, "Cores that it got"), rows)
+        for _ in range(2):  # until then the broker's JIT takes half a core
+            measure(bootstrap, None, "10", options)
+        for _, request, name in itertools.product(range(options.rounds), REQUESTS, releases):
+            figures = measure(bootstrap, releases[name], REQUESTS[request], options)
+            taken.setdefault((request, name), []).append(figures)
+    rows = [[*case, *summary(rounds)] for case, rounds in taken.items()]
+    print_table(("Request", "Release", *COLUMNS), rows)
 
 
 if __name__ == "__main__":
