@@ -149,6 +149,15 @@ def test_a_worker_that_does_not_hear_itself_steers_alone_and_says_so(pair, monke
     assert one.metric("market_alone") == 0
 
 
+def test_a_start_does_not_wait_for_the_news_of_a_feed_that_is_off(pair):
+    one, two = pair
+    two.change(1, b"a", b"4")
+    wait_for(lambda: one.market.catching_up, "news that the loop has not taken")
+    one.market.close()
+    one.market.off = True
+    wait_for(lambda: not one.market.catching_up, "the start to go on", timeout=10)
+
+
 def test_a_users_own_topic_of_that_name_is_left_alone(stack):
     with Feeds(stack, "one", {0: Part(a=b"1")}, rankings_topic=stack.market) as one:
         turn_until([one], lambda: one.metric("feature_off", feature="market"), "it to be off")

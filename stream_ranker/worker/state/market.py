@@ -131,9 +131,9 @@ class MarketFeed(Feed):
     @property
     def catching_up(self) -> bool:
         """Whether a start should wait. A part's debts offset the others', and mislead alone."""
-        if self._live or self.off:
+        if self._live:
             return bool(self._mirror.news)
-        return time.monotonic() - self._read_at < _QUIET_SECONDS
+        return not self.off and time.monotonic() - self._read_at < _QUIET_SECONDS
 
     def start(self, admin: AdminClient) -> None:
         self._read_at = time.monotonic()
@@ -149,7 +149,7 @@ class MarketFeed(Feed):
         now = time.monotonic()
         if steering is not self._steering:
             self._steering, self._engines, self._counted = steering, {}, set()
-            self._reviewed_at = 0.0
+            self._reviewed_at, self._forgettings = 0.0, 0
         if engines.keys() - self._engines.keys() and steering.forgettings != self._forgettings:
             # A new partition may have providers that the steering forgot, so it hears all again.
             self._forgettings, self._steered_by = steering.forgettings, None
