@@ -28,8 +28,6 @@ class Limits:
 
     def checked_id(self, value: str | int | None, field: str) -> str:
         """The id as a string, so that 7 and "7" are one id."""
-        if type(value) is str and value.isascii() and 0 < len(value) <= self.max_id_bytes:
-            return value
         if value is None or value == "":
             raise InvalidMessage(Reason.INVALID_FIELD, f"{field} is missing or empty")
         text = str(value)

@@ -240,8 +240,14 @@ def caught_up(stack, *topics):
         for topic in topics
         for partition, end in _readable_ends(stack, topic).items()
     }
+    return not any(uncommitted(stack, ends).values())
+
+
+def uncommitted(stack, ends):
+    """For each topic and partition, how far the group's offset is short of its end."""
     done = stack.observer.committed([TopicPartition(*place) for place in ends], PATIENCE)
-    return all(max(entry.offset, 0) >= ends[entry.topic, entry.partition] for entry in done)
+    offsets = {(entry.topic, entry.partition): max(entry.offset, 0) for entry in done}
+    return {place: max(ends[place] - offset, 0) for place, offset in offsets.items()}
 
 
 def _readable_ends(stack, topic):

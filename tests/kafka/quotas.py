@@ -1,7 +1,8 @@
 """Setting a quota and reading a transaction's timeout, for which the Python client has no calls."""
 
-import socket
 import struct
+
+from tests.kafka.wire import ask
 
 ALTER_CLIENT_QUOTAS, DESCRIBE_TRANSACTIONS = 49, 65
 
@@ -13,10 +14,7 @@ def _text(value):
 def _ask(bootstrap, kind, body):
     request = struct.pack(">hhi", kind, 0, 1) + _text("quotas") + body
     host, port = bootstrap.split(",")[0].rsplit(":", 1)
-    with socket.create_connection((host, int(port)), timeout=60) as link:
-        link.sendall(struct.pack(">i", len(request)) + request)
-        with link.makefile("rb") as answer:
-            return answer.read(int.from_bytes(answer.read(4)))
+    return ask(host, int(port), request)
 
 
 def limit_writes(bootstrap, client_id, bytes_a_second):

@@ -3,7 +3,7 @@
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -107,10 +107,9 @@ def test_a_restore_with_settings_from_files_the_environment_and_toml(broker, sta
     assert_no_secret(broker, first.log() + second.log())
 
 
-def test_idle_workers_renew_tokens_and_outlast_their_provider(broker, stack, tmp_path):
-    """The broker ends a connection when its token expires. Both sources share the waits."""
-    provider = broker.provider
-    provider.lifetime = 8
+@contextmanager
+def both_token_sources(broker, stack, tmp_path):
+    """Two stacks and their ready workers: one has a callback, and the other OIDC."""
     with Stack(broker.bootstrap, tmp_path, partitions=2) as other:
         workers = [
             stack.start(*via(broker, "SASL", broker.callback(), "fetch"), ready=False),
@@ -118,8 +117,16 @@ def test_idle_workers_renew_tokens_and_outlast_their_provider(broker, stack, tmp
         ]
         for worker in workers:
             worker.wait_ready()
+        yield (stack, other), workers
+
+
+def test_idle_workers_renew_tokens_and_outlast_their_provider(broker, stack, tmp_path):
+    """The broker ends a connection when its token expires. Both sources share the waits."""
+    provider = broker.provider
+    provider.lifetime = 8
+    with both_token_sources(broker, stack, tmp_path) as (stacks, workers):
         time.sleep(provider.lifetime + CLOCK_SKEW)
-        assert [serve_one(each)["sequence"] for each in (stack, other)] == [0, 0]
+        assert [serve_one(each)["sequence"] for each in stacks] == [0, 0]
 
         provider.down = True
         for worker, cause in zip(workers, ["fetch raised HTTPError", "OIDC token"], strict=True):
@@ -128,7 +135,7 @@ def test_idle_workers_renew_tokens_and_outlast_their_provider(broker, stack, tmp
         provider.lifetime, provider.down = 600, False
         for worker in workers:
             worker.wait_ready()
-        assert [serve_one(each)["sequence"] for each in (stack, other)] == [1, 1]
+        assert [serve_one(each)["sequence"] for each in stacks] == [1, 1]
         assert_no_secret(broker, "".join(worker.log() for worker in workers))
 
 
@@ -136,16 +143,10 @@ def test_a_burst_is_served_while_the_token_holds_and_its_provider_is_down(broker
     """A burst asks for a new producer, which could not sign in."""
     provider = broker.provider
     provider.lifetime = 60
-    with Stack(broker.bootstrap, tmp_path, partitions=2) as other:
-        workers = [
-            stack.start(*via(broker, "SASL", broker.callback(), "fetch"), ready=False),
-            other.start(*via(broker, "SASL", broker.oidc()), ready=False),
-        ]
-        for worker in workers:
-            worker.wait_ready()
+    with both_token_sources(broker, stack, tmp_path) as (stacks, workers):
         provider.down = True
         time.sleep(provider.lifetime / 2)  # the callback is then asked again
-        for each, worker in zip((stack, other), workers, strict=True):
+        for each, worker in zip(stacks, workers, strict=True):
             traffic = Traffic(each, updates=0, headers={"pad": bytes(10_000)}).load()
             worker.freeze()
             traffic.send(300)

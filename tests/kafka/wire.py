@@ -1,9 +1,17 @@
-"""A Produce request written by hand, for records that confluent-kafka cannot send."""
+"""Requests written by hand, such as a Produce of records that confluent-kafka cannot send."""
 
 import socket
 import struct
 
 from tests.kafka.process import PATIENCE
+
+
+def ask(host, port, request):
+    """The broker's answer, without its length."""
+    with socket.create_connection((host, port), PATIENCE) as connection:
+        connection.sendall(struct.pack(">i", len(request)) + request)
+        with connection.makefile("rb") as response:
+            return response.read(int.from_bytes(response.read(4)))
 
 
 def produce_raw(stack, topic, partition, key, value, headers=(), timestamp=-1):
@@ -18,10 +26,7 @@ def produce_raw(stack, topic, partition, key, value, headers=(), timestamp=-1):
 
     cluster = stack.admin.list_topics(topic, timeout=PATIENCE)
     leader = cluster.brokers[cluster.topics[topic].partitions[partition].leader]
-    with socket.create_connection((leader.host, leader.port), PATIENCE) as connection:
-        connection.sendall(struct.pack(">i", len(request)) + request)
-        with connection.makefile("rb") as response:
-            error = response.read(22 + len(name))[-2:]
+    error = ask(leader.host, leader.port, request)[: 18 + len(name)][-2:]
     assert error == b"\0\0", f"the broker refused the record with error {error.hex()}"
 
 

@@ -8,13 +8,12 @@ from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from confluent_kafka import TopicPartition
-
 from tests.kafka.broker import PROMPT, cluster
 from tests.kafka.checker import Setup, check
+from tests.kafka.evidence import uncommitted
 from tests.kafka.harness import Stack
 from tests.kafka.network import Network
-from tests.kafka.process import PATIENCE, wait_for
+from tests.kafka.process import wait_for
 from tests.kafka.steps import session
 from tests.kafka.topics import end_offsets, scan
 from tests.kafka.traffic import SearchTraffic
@@ -121,18 +120,14 @@ def _await_feeds(seats, version):
 
 def _await_backlog(stack):
     """Return its size. It may take any time, as long as no partition stands still."""
-    ends = end_offsets(stack.admin, stack.impressions)
-
-    def waiting():
-        places = [TopicPartition(stack.impressions, number) for number in ends]
-        done = stack.observer.committed(places, PATIENCE)
-        return {at.partition: max(ends[at.partition] - max(at.offset, 0), 0) for at in done}
+    topic = stack.impressions
+    ends = {(topic, number): end for number, end in end_offsets(stack.admin, topic).items()}
 
     def all_move(before):
-        now = waiting()
-        return all(now[number] < count for number, count in before.items() if count) and now
+        now = uncommitted(stack, ends)
+        return all(now[place] < count for place, count in before.items() if count) and now
 
-    left = first = waiting()
+    left = first = uncommitted(stack, ends)
     while any(left.values()):
         left = wait_for(partial(all_move, left), f"each of {left} to fall", STALL_SECONDS, 1)
     return sum(first.values())

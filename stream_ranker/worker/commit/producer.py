@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from stream_ranker import log
 from stream_ranker.errors import WorkerError
@@ -214,7 +214,15 @@ class Transactions:
         given = given | {"retry.backoff.ms": backoff, "retry.backoff.max.ms": longest}
         while True:
             self._beat()
-            epoch = Epoch(self._new_producer(given), timeout, backoff / 1000, self._beat)
+            try:
+                producer = self._clients.producer(given)
+            except WorkerError as trouble:
+                if not self.epochs:  # only at the start does a failing token callback end it
+                    raise
+                self._health.stall.note_cause(str(trouble))
+                time.sleep(1)
+                continue
+            epoch = Epoch(producer, timeout, backoff / 1000, self._beat)
             try:
                 epoch.start(self._clients.config.state_topic)
             except Aborted as cause:
@@ -224,22 +232,10 @@ class Transactions:
                     self._note_fence(error)
                 elif not error.retriable():
                     raise fatal(error, "start transactions") from None
-                retire(epoch.producer)  # the brokers that it knows may be gone for good
+                retire(producer)  # the brokers that it knows may be gone for good
                 time.sleep(0.1)
             else:
                 return epoch
-
-    def _new_producer(self, given: properties.Properties) -> Producer:
-        """Only at the start does a token callback that fails end the worker."""
-        while True:
-            try:
-                return self._clients.producer(given)
-            except WorkerError as error:
-                if not self.epochs:
-                    raise
-                self._health.stall.note_cause(str(error))
-            time.sleep(1)
-            self._beat()
 
     def _step(self, step: Callable[[], None]) -> None:
         try:

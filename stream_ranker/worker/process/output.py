@@ -51,8 +51,7 @@ class Output:
 
         keys = [ranking.query_id.encode() for ranking in rankings]
         values = list(map(self._writer.encode, rankings))
-        header_bytes = sum([envelope.header_bytes for envelope in envelopes])
-        headers = _echoed(envelopes, labels) if header_bytes else [labels] * len(envelopes)
+        headers = [_echoed(e) + labels if e.headers else labels for e in envelopes]
         records = values.copy()  # with the details, which a reply never has
         eventful = answers.notices or answers.details or self._debugging
         if eventful or any(envelope.notices for envelope in envelopes):
@@ -61,7 +60,7 @@ class Output:
                     lane, envelopes[row], answers, at, values[row], headers[row]
                 )
 
-        if header_bytes:
+        if header_bytes := sum([envelope.header_bytes for envelope in envelopes]):
             replies: Iterable[tuple[Any, ...]] = zip(envelopes, keys, values, headers, strict=True)
             if shed:
                 expired = [ranking.status == "expired" for ranking in rankings]
@@ -159,16 +158,11 @@ class Output:
         query_id, impression_id = self._reader.ids(envelope.value, envelope.key, envelope.headers)
         ids = impression_id or str(origin), query_id
         value = self._writer.encode(Ranking(*ids, "invalid", (), None, None, str(refusal)))
-        [headers] = _echoed([envelope], [])
-        self._replies.send(envelope, query_id.encode() or None, value, headers)
+        self._replies.send(envelope, query_id.encode() or None, value, _echoed(envelope))
 
 
-def _echoed(requests: list[Envelope], labels: Headers) -> list[Headers]:
-    """The headers of each one's answer."""
-    given = [request.headers for request in requests]
-    if not all(map(_is_echoed, {name for headers in given for name, _ in headers})):
-        given = [[header for header in headers if _is_echoed(header[0])] for headers in given]
-    return [headers + labels for headers in given]
+def _echoed(request: Envelope) -> Headers:
+    return [header for header in request.headers if _is_echoed(header[0])]
 
 
 @lru_cache(maxsize=256)
